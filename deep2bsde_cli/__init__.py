@@ -1,0 +1,1 @@
+"""Solve high-dimensional fully nonlinear PDEs by deep 2BSDE methods."""

@@ -1,0 +1,1 @@
+"""The command line: arguments, composing the config, progress and error messages."""

@@ -1,0 +1,1 @@
+"""Time grids and forward steps."""

@@ -1,0 +1,1 @@
+"""The PDE: the `Equation` type, the formula compiler and the equation file."""

@@ -1,0 +1,37 @@
+"""What a solver sees of an equation: a batched terminal-value problem, and never a reference value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from deep2bsde_cli.equation.hessian import Hessian
+
+# (t [n], x [n, d], u [n], grad [n, d], Hessian) -> [n]
+BatchedF = Callable[[Tensor, Tensor, Tensor, Tensor, Hessian], Tensor]
+# (t [n], x [n, d]) -> [n], [n, d] or [n, d, d]
+Field = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Pde:
+    """u_t = f(t, x, u, ∇u, Hess u) on [0, horizon), with u(horizon, x) = g(x). The answer is u(0, x0).
+
+    The functions compute in the dtype and on the device of x. Where one ignores an argument,
+    its result has no autograd path to it. An initial-value problem arrives with time reversed.
+    """
+
+    dim: int
+    horizon: float
+    x0: Tensor  # [d], float64
+    f: BatchedF
+    g: Callable[[Tensor], Tensor]  # [n, d] -> [n]
+    reads_dense: bool  # f needs the Hessian off its diagonal
+    reads_u: bool
+    region: tuple[Tensor, Tensor] | None  # the box [d], [d] in which paths start
+    sigma: Field | None  # sigma and mu steer the sample paths of the paper's method only
+    mu: Field | None
+
+    def hessian(self, values: Tensor) -> Hessian:
+        """Wrap [n, d, d] matrices if f reads them, and otherwise [n, d] diagonals."""
+        return Hessian(values, self.reads_dense)

@@ -1,0 +1,1 @@
+"""Independent runs, their workers and the result directory."""

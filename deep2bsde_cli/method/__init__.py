@@ -1,0 +1,1 @@
+"""The solvers, and the one training loop that the two learners share."""

@@ -1,0 +1,1 @@
+"""Classical solvers, for the equations that have one."""

@@ -1,0 +1,70 @@
+"""What an experiment needs of a method: one run that advances in small steps, and can be stored between any two."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from deep2bsde_cli.state import State
+
+
+@dataclass(frozen=True)
+class Row:
+    """The state of a run before update `iteration`."""
+
+    iteration: int
+    loss: float
+    y0: float
+    lr: float
+
+
+@dataclass(frozen=True)
+class Answer:
+    """One run's value of u at a point, in the user's units."""
+
+    estimate: float
+    parts: dict[str, float] | None = None  # absolute errors by cause; None if the method cannot know them
+    scale: float = 0.0  # the size of u around the point, against which an answer of zero is judged
+    notes: list[str] = field(default_factory=list)  # sentences for the user, such as "the time budget ended"
+
+
+@dataclass(frozen=True)
+class PointValue:
+    """What one trained run knows at a point (t, x). What it cannot give is None."""
+
+    answer: Answer
+    grad: Tensor | None  # [d]
+    hess_diag: Tensor | None  # [d]
+    visited: bool  # training saw paths near this point
+
+
+class Solver(ABC):
+    answer: Answer | None = None  # set by the last call of `advance`
+
+    @property
+    @abstractmethod
+    def last_iteration(self) -> int:
+        """The last row that is planned so far."""
+
+    @abstractmethod
+    def advance(self, seconds: float) -> Row | None:
+        """Do a few seconds of work at most, and return the row that it made, if any. `seconds` is the time so far."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """All that `restore` needs to go on exactly, bit for bit, in a new solver of the same settings."""
+
+    @abstractmethod
+    def restore(self, state: State) -> None: ...
+
+    def model(self) -> State | None:
+        """What is kept of a finished run, for `predict`."""
+        return None
+
+
+class Model(ABC):
+    """A finished run, made again from `Solver.model`. Time is the `Pde`'s: the horizon is where u = g."""
+
+    @abstractmethod
+    def at(self, t: float, x: Tensor) -> PointValue:
+        """The solution at one point x [d]. The same point always gives the same result."""

@@ -1,0 +1,126 @@
+"""The one training loop, which the paper's method and the Newton method share."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from deep2bsde_cli.errors import DivergenceError
+from deep2bsde_cli.method.settings import Settings
+from deep2bsde_cli.method.solver import Answer, Row, Solver
+from deep2bsde_cli.noise import Noise
+from deep2bsde_cli.state import State
+
+# A loss or Y0 that has grown this many times over its first value does not come back.
+BLOW_UP = 1e12
+
+
+class Learner(ABC):
+    """A method that trains a network. The loop owns the optimiser, the schedule and the random state."""
+
+    network: torch.nn.Module
+    # The rows of the present round of training, over which the schedule runs. `conclude` may start another round.
+    first_iteration: int = 0
+    last_iteration: int
+    max_gradient_norm: float | None = None
+
+    @abstractmethod
+    def loss(self, iteration: int) -> Tensor: ...
+
+    @abstractmethod
+    def y0(self) -> float:
+        """The network's present value of u(0, x0), in the user's units."""
+
+    @abstractmethod
+    def conclude(self, seconds: float) -> Answer | None:
+        """Work towards the answer once a round is over, a few seconds at a time. None means: call again.
+
+        To train further, set `first_iteration` to `last_iteration + 1`, raise `last_iteration` and return None.
+        """
+
+    @abstractmethod
+    def model(self) -> State: ...
+
+    def state(self) -> State:
+        """What the learner holds beside its network's `state_dict` and its round."""
+        return {}
+
+    def restore(self, state: State) -> None:  # noqa: B027
+        """The inverse of `state`."""
+
+
+class Training(Solver):
+    def __init__(self, learner: Learner, settings: Settings, noise: Noise) -> None:
+        self.learner, self.settings, self.noise = learner, settings, noise
+        self.weights: list[Tensor] = list(learner.network.parameters())
+        self.optimizer = settings.optimizer.build(self.weights)
+        self.iteration = 0
+        self.first_size = 0.0
+
+    @property
+    def last_iteration(self) -> int:
+        return self.learner.last_iteration
+
+    def advance(self, seconds: float) -> Row | None:
+        learner, iteration = self.learner, self.iteration
+        if iteration > learner.last_iteration:
+            self.answer = learner.conclude(seconds)
+            if self.answer and not all(map(math.isfinite, [self.answer.estimate, *(self.answer.parts or {}).values()])):
+                raise self._divergence(learner.last_iteration, "the answer from fresh paths is not finite")
+            return None
+        start, length = learner.first_iteration, learner.last_iteration - learner.first_iteration
+        rate = self.settings.optimizer.lr * self.settings.schedule.multiplier(iteration - start, length)
+        loss = learner.loss(iteration)
+        row = Row(iteration, loss.item(), learner.y0(), rate)
+        self._check(row)
+        if iteration < learner.last_iteration:
+            self._update(loss, rate)
+        self.iteration += 1
+        return row
+
+    def _update(self, loss: Tensor, rate: float) -> None:
+        loss.backward()
+        with torch.no_grad():
+            for weight in self.weights:
+                if weight.grad is None:
+                    weight.grad = torch.zeros_like(weight)
+            limit = self.learner.max_gradient_norm
+            if limit is None or torch.nn.utils.clip_grad_norm_(self.weights, limit, foreach=True).isfinite():
+                self.optimizer.step(rate)
+        for weight in self.weights:
+            weight.grad = None
+
+    def _check(self, row: Row) -> None:
+        size = row.loss + row.y0 * row.y0
+        if row.iteration == 0:
+            self.first_size = max(size, 1.0)
+        if not math.isfinite(size) or size > BLOW_UP * self.first_size:
+            raise self._divergence(row.iteration, f"the loss is {row.loss:.3g} and Y0 is {row.y0:.3g}")
+
+    def _divergence(self, iteration: int, symptom: str) -> DivergenceError:
+        remedies = [f"a lower optimizer.lr (it is {self.settings.optimizer.lr:g})", "more discretization.steps"]
+        remedies.append("method=newton" if self.settings.method.name == "paper" else "dtype=float64")
+        return DivergenceError(f"diverged at iteration {iteration}: {symptom}. Try {', or '.join(remedies)}.")
+
+    def state(self) -> State:
+        return {
+            "iteration": self.iteration,
+            "first_size": self.first_size,
+            "round": [self.learner.first_iteration, self.learner.last_iteration],
+            "network": dict(self.learner.network.state_dict()),
+            "learner": self.learner.state(),
+            "optimizer": self.optimizer.state(),
+            "noise": self.noise.state(),
+        }
+
+    def restore(self, state: State) -> None:
+        self.iteration, self.first_size = state["iteration"], state["first_size"]
+        self.learner.first_iteration, self.learner.last_iteration = state["round"]
+        self.learner.network.load_state_dict(state["network"])
+        self.learner.restore(state["learner"])
+        self.optimizer.restore(state["optimizer"])
+        self.noise.restore(state["noise"])
+
+    def model(self) -> State:
+        return self.learner.model()

@@ -1,0 +1,1 @@
+"""Optimisers, which take their rate from the training loop at each step."""

@@ -1,0 +1,35 @@
+"""What the training loop needs of an optimiser."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from deep2bsde_cli.config import require
+from deep2bsde_cli.state import State
+
+
+@dataclass(frozen=True)
+class OptimizerConfig:
+    name: str
+    lr: float
+
+    def __post_init__(self) -> None:
+        require(self.lr > 0, "optimizer.lr", self.lr, "above 0")
+
+    def build(self, weights: list[Tensor]) -> "Optimizer":
+        raise NotImplementedError
+
+
+class Optimizer(ABC):
+    """Not a torch.optim.Optimizer: making one imports torch's compiler, which doubles the start-up time."""
+
+    @abstractmethod
+    def step(self, rate: float) -> None:
+        """Update the weights from their `grad`, which each of them has. Called with autograd off."""
+
+    @abstractmethod
+    def state(self) -> State: ...
+
+    @abstractmethod
+    def restore(self, state: State) -> None: ...

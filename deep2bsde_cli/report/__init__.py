@@ -1,0 +1,1 @@
+"""Tables, figures and comparisons, from stored results alone."""

@@ -1,0 +1,46 @@
+"""Nested state, stored as safetensors so that opening a result never runs code."""
+
+import json
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+# Dicts with text keys and lists, nested at will, of tensors, numbers, text and None. Tuples come back as lists.
+State = dict[str, Any]
+
+_TENSOR = "__tensor__"
+_OUTLINE = "outline"
+
+
+def to_bytes(state: State) -> bytes:
+    tensors: dict[str, Tensor] = {}
+    storages: set[int] = set()
+
+    def outline(node: Any, path: str) -> Any:
+        if isinstance(node, Tensor):
+            tensor = node.detach().cpu().contiguous()
+            address = tensor.untyped_storage().data_ptr()
+            tensors[path] = tensor.clone() if address in storages else tensor  # safetensors refuses shared memory
+            storages.add(address)
+            return {_TENSOR: path}
+        if isinstance(node, dict):
+            return {key: outline(value, f"{path}/{key}") for key, value in node.items()}
+        if isinstance(node, list | tuple):
+            return [outline(value, f"{path}/{place}") for place, value in enumerate(node)]
+        return node
+
+    text = json.dumps(outline(state, ""))
+    tensors[_OUTLINE] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
+    return safetensors.torch.save(tensors)
+
+
+def from_bytes(data: bytes, device: torch.device | str = "cpu") -> State:
+    tensors = safetensors.torch.load(data)
+
+    def revive(node: dict[str, Any]) -> Any:
+        # A copy has torch's usual alignment, on which the last digit of a product can depend.
+        return tensors.pop(node[_TENSOR]).to(device, copy=True) if _TENSOR in node else node
+
+    return json.loads(tensors[_OUTLINE].numpy().tobytes(), object_hook=revive)
