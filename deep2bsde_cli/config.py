@@ -35,8 +35,10 @@ def convert(value: Any, hint: Any, key: str) -> Any:
     """Read a value as people type it: 1e4 is a whole number, and -.5 is a number."""
     if isinstance(hint, types.UnionType):
         options = [option for option in typing.get_args(hint) if option is not type(None)]
-        if value is None or type(value) in options:
-            return value if not isinstance(value, float) else _number(value, key)
+        if value is None and type(None) in typing.get_args(hint):
+            return None
+        if len(options) > 1 and isinstance(value, tuple(options)):
+            return value
         hint = options[0]
     if typing.get_origin(hint) is tuple:
         require(isinstance(value, list | tuple), key, value, "a list in square brackets")

@@ -31,6 +31,7 @@ class Pde:
     region: tuple[Tensor, Tensor] | None  # the box [d], [d] in which paths start
     sigma: Field | None  # sigma and mu steer the sample paths of the paper's method only
     mu: Field | None
+    paths_are_additive: bool = False  # neither sigma nor mu reads x
 
     def hessian(self, values: Tensor) -> Hessian:
         """Wrap [n, d, d] matrices if f reads them, and otherwise [n, d] diagonals."""

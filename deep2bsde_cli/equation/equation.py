@@ -1,0 +1,127 @@
+"""The `Equation` type: a PDE as its user states it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deep2bsde_cli.config import convert, require, require_one_of
+from deep2bsde_cli.equation.functions import Batched, batch_f, batch_field, batch_g, reads_x
+from deep2bsde_cli.equation.pde import Field, Pde
+from deep2bsde_cli.equation.terms import describe
+from deep2bsde_cli.errors import InputError, shorten
+from deep2bsde_cli.noise import Noise
+
+MAX_DIM = 100_000
+
+Point = float | Sequence[float] | Tensor
+Function = Callable[..., Any] | Batched
+
+
+class Equation:
+    """u_t = f(t, x, u, grad, hess), with u = g(x) at t = horizon, or at t = 0 if `problem` is "initial".
+
+    f and g are torch functions of one point: t and u are numbers, x and grad are [d], and hess is [d, d].
+    An f that only calls `hess.diagonal()` or `hess.trace()` never pays for the matrix.
+    `sigma`, `mu` and `reference` are constants or functions of (t, x). The other arguments are the keys of
+    the equation file, and `data` is that file's content, if the equation came from one.
+    """
+
+    def __init__(
+        self,
+        f: Function,
+        g: Function,
+        dim: int,
+        horizon: float,
+        x0: Point,
+        *,
+        sigma: Point | Function | None = None,
+        mu: Point | Function | None = None,
+        region: Sequence[Point] | None = None,
+        problem: str = "terminal",
+        reference: float | Function | None = None,
+        name: str = "equation",
+        data: dict[str, Any] | None = None,
+    ) -> None:
+        self.name, self.data, self.problem = name, data, problem
+        self.dim = checked_dim(dim)
+        self.horizon: float = convert(horizon, float, "horizon")
+        require(self.horizon > 0, "horizon", horizon, "above 0 (for u(0) = g, set `problem: initial`)")
+        require_one_of("problem", problem, ("terminal", "initial"))
+        self.x0 = _point("x0", x0, self.dim)
+        batched = batch_f(f, self.x0)
+        vector, matrix = (self.dim,), (self.dim, self.dim)
+        self.pde = Pde(
+            dim=self.dim,
+            horizon=self.horizon,
+            x0=self.x0,
+            f=batched.function if problem == "terminal" else _reversed(batched.function, self.horizon, -1),
+            g=batch_g(g, self.x0),
+            reads_dense=batched.reads_dense,
+            reads_u=batched.reads_u,
+            region=None if region is None else _box(region, self.x0),
+            sigma=self._field("sigma", sigma, [(), vector, matrix]),
+            mu=self._field("mu", mu, [(), vector]),
+            paths_are_additive=not any(map(reads_x, (sigma, mu))),
+        )
+        self.reference = self._field("reference", reference, [()])  # in the time of `pde`
+        value = self.reference_value()
+        require(value is None or abs(value) < float("inf"), "reference", value, "finite at x0")
+
+    def reference_value(self) -> float | None:
+        """The true answer, if it is known. For reports only: no solver sees it."""
+        return None if self.reference is None else self.reference(self.x0.new_zeros(1), self.x0[None]).item()
+
+    def fingerprint(self) -> list[float]:
+        """Values at fixed points, which tell whether two equations of Python functions are the same."""
+        pde, count, noise = self.pde, 8, Noise(0, dtype=torch.float64)
+        widths = torch.logspace(-2, 0, count, dtype=torch.float64)[:, None] * self.x0.abs().clamp(min=1)
+        t, x = noise.uniform(count, high=self.horizon), self.x0 + widths * noise.normal(count, self.dim)
+        hess = noise.normal(count, self.dim, self.dim) if pde.reads_dense else noise.normal(count, self.dim)
+        hess = hess + hess.mT if pde.reads_dense else hess
+        values = [pde.f(t, x, noise.normal(count), noise.normal(count, self.dim), pde.hessian(hess)), pde.g(x)]
+        values += [field(t, x).reshape(count, -1).sum(1) for field in (pde.sigma, pde.mu) if field]
+        values += [self.x0.new_tensor([self.dim, self.horizon]), self.x0, *(pde.region or ())]
+        return torch.cat(values).nan_to_num(0, 0, 0).tolist()
+
+    def _field(self, key: str, value: Any, shapes: list[Any]) -> Field | None:
+        field = batch_field(key, value, self.x0, shapes)
+        return field if field is None or self.problem == "terminal" else _reversed(field, self.horizon, 1)
+
+    def __repr__(self) -> str:
+        return f"Equation({self.name!r}, dim={self.dim}, horizon={self.horizon:g}, problem={self.problem!r})"
+
+
+def checked_dim(value: Any) -> int:
+    dim = convert(value, int, "dim")
+    require(1 <= dim <= MAX_DIM, "dim", value, f"from 1 to {MAX_DIM}")
+    return dim
+
+
+def _reversed(function: Callable[..., Tensor], horizon: float, sign: int) -> Callable[..., Tensor]:
+    return lambda t, *others: sign * function(horizon - t, *others)
+
+
+def _point(key: str, value: Any, dim: int) -> Tensor:
+    try:
+        point = torch.as_tensor(value, dtype=torch.float64).detach().cpu()
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{key} is {shorten(value)}. Give one number, or a list of {dim}.") from None
+    if point.shape not in ((), (dim,)):
+        raise InputError(
+            f"{key}: it is {describe(tuple(point.shape))}, but dim is {dim}. "
+            f"Give one number for all coordinates, or exactly {dim}."
+        )
+    require(bool(point.isfinite().all()), key, point.tolist(), "finite")
+    return point.expand(dim).clone()
+
+
+def _box(region: Any, x0: Tensor) -> tuple[Tensor, Tensor]:
+    require(isinstance(region, list | tuple | Tensor) and len(region) == 2, "region", region, "a pair [low, high]")
+    low, high = (_point(f"region[{place}]", side, len(x0)) for place, side in enumerate(region))
+    if (low > high).any() or (low == high).all():
+        raise InputError("region: its first bound must lie below its second. Write it as [low, high].")
+    if ((x0 < low) | (x0 > high)).any():
+        raise InputError("region: x0 lies outside it, where nothing would be learnt. Widen region or move x0.")
+    return low, high

@@ -1,0 +1,82 @@
+"""From an equation file to an `Equation`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from deep2bsde_cli.config import convert, require
+from deep2bsde_cli.equation.compiler import Compiler
+from deep2bsde_cli.equation.document import checked_keys, read_document
+from deep2bsde_cli.equation.equation import Equation, checked_dim
+from deep2bsde_cli.equation.functions import Batched
+from deep2bsde_cli.equation.hessian import Hessian
+from deep2bsde_cli.equation.terms import Program, Shape, describe
+from deep2bsde_cli.errors import InputError
+
+
+def read_equation(path: Path | str) -> Equation:
+    data = read_document(path)
+    try:
+        return equation_from_data(data, Path(path).stem)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def equation_from_data(data: dict[str, Any], name: str = "equation") -> Equation:
+    """`data` has the keys and values of an equation file."""
+    data = checked_keys(data)
+    dim, params = checked_dim(data["dim"]), data.get("params", {})
+    require(isinstance(params, dict), "params", params, "names with values, such as {rate: 0.05}")
+    formulas = [*params.values(), *(value for key, value in data.items() if key != "params")]
+    compiler = Compiler(dim, data["horizon"], params, json.dumps(formulas, ensure_ascii=False, default=str))
+
+    def fixed(key: str, value: Any) -> Any:
+        result = compiler.compile(key, value, may_read=()).value
+        assert result is not None
+        return result[0]
+
+    def field(key: str, *shapes: Shape) -> Batched | None:
+        if key not in data:
+            return None
+        program = _program(compiler, key, data[key], ("t", "x"), shapes)
+        return Batched(lambda t, x: program(x, t=t, x=x), reads_x="x" in program.reads)
+
+    region = data.get("region")
+    if isinstance(region, list | tuple):
+        region = [fixed(f"region[{place}]", side) for place, side in enumerate(region)]
+    horizon = fixed("horizon", data["horizon"])
+    payoff = _program(compiler, "g", data["g"], ("x",), ((),))
+    return Equation(
+        f=_batched_f(_program(compiler, "f", data["f"], ("t", "x", "u", "grad", "hess_diag", "hess"), ((),)), dim),
+        g=Batched(lambda x: payoff(x, x=x)),
+        dim=dim,
+        horizon=horizon.tolist(),
+        x0=fixed("x0", data["x0"]),
+        sigma=field("sigma", (), (dim,), (dim, dim)),
+        mu=field("mu", (), (dim,)),
+        region=region,
+        problem=convert(data.get("problem", "terminal"), str, "problem").lower(),
+        reference=field("reference", ()),
+        name=name,
+        data=data,
+    )
+
+
+def _program(compiler: Compiler, key: str, value: Any, may_read: tuple[str, ...], shapes: tuple[Shape, ...]) -> Program:
+    term = compiler.compile(key, value, may_read)
+    if term.shape not in shapes:
+        remedy = "Reduce it with sum(), mean() or an index such as x[0]." if shapes == ((),) else "Match it to dim."
+        raise InputError(f"{key}: it gives {describe(term.shape)}, not {' or '.join(map(describe, shapes))}. {remedy}")
+    return Program(term)
+
+
+def _batched_f(program: Program, dim: int) -> Batched:
+    reads_matrix = "hess" in program.reads
+
+    def f(t: Tensor, x: Tensor, u: Tensor, grad: Tensor, hess: Hessian) -> Tensor:
+        matrix = {"hess": hess.dense()} if reads_matrix else {}
+        return program(x, t=t, x=x, u=u, grad=grad, hess_diag=hess.diagonal(), **matrix)
+
+    return Batched(f, reads_dense=reads_matrix and dim > 1, reads_u="u" in program.reads)

@@ -1,0 +1,61 @@
+"""Does a reference still belong to an equation whose keys were overridden?"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from deep2bsde_cli.equation.equation import Equation
+from deep2bsde_cli.equation.pde import Field
+from deep2bsde_cli.noise import Noise
+
+# sigma, mu and region only steer the sampling.
+PDE_KEYS = ("dim", "horizon", "x0", "params", "f", "g", "problem")
+POINTS = 12
+MAX_DIM = 2000  # the check forms whole Hessians
+
+
+def changed_keys(original: dict[str, Any], overridden: dict[str, Any]) -> list[str]:
+    return [key for key in PDE_KEYS if original.get(key) != overridden.get(key)]
+
+
+def reference_solves(equation: Equation) -> bool:
+    """Does the reference, as a function of t and x, meet the PDE and its end condition, near x0 and far from it?"""
+    pde, solution, noise = equation.pde, equation.reference, Noise(0, dtype=torch.float64)
+    if solution is None or pde.dim > MAX_DIM:
+        return False
+    widths = torch.logspace(-2, 0.5, POINTS, dtype=torch.float64)[:, None] * pde.x0.abs().clamp(min=1)
+    t, x = noise.uniform(POINTS, high=pde.horizon), pde.x0 + widths * noise.normal(POINTS, pde.dim)
+    jet = _Jet(*map(torch.stack, zip(*(_jet(solution, *point) for point in zip(t, x)))))
+    hess = pde.hessian(jet.hess if pde.reads_dense else jet.hess.diagonal(dim1=1, dim2=2))
+    size = jet.u.abs() / pde.horizon
+    return _agree(jet.rate, pde.f(t, x, jet.u, jet.grad, hess), size) and _agree(
+        solution(torch.full_like(t, pde.horizon), x), pde.g(x), jet.u.abs()
+    )
+
+
+class _Jet(NamedTuple):
+    u: Tensor
+    rate: Tensor
+    grad: Tensor
+    hess: Tensor
+
+
+def _jet(solution: Field, t: Tensor, x: Tensor) -> _Jet:
+    # With d copies of the point, one backward pass gives a row of the Hessian from each.
+    times, copies = t.repeat(len(x)).requires_grad_(), x.repeat(len(x), 1).requires_grad_()
+    u = solution(times, copies)
+    rate, grad = _gradient(u.sum(), times), _gradient(u.sum(), copies)
+    return _Jet(u[0].detach(), rate[0].detach(), grad[0].detach(), _gradient(grad.trace(), copies).detach())
+
+
+def _gradient(output: Tensor, variable: Tensor) -> Tensor:
+    if not output.requires_grad:
+        return torch.zeros_like(variable)
+    return torch.autograd.grad(output, variable, create_graph=True, materialize_grads=True)[0]
+
+
+def _agree(left: Tensor, right: Tensor, size: Tensor) -> bool:
+    inside = left.isfinite() | right.isfinite()  # far points may lie outside the domain
+    close = (left - right).abs() <= 1e-9 * (size + left.abs())
+    return bool(inside.sum() >= POINTS / 3 and close[inside].all())

@@ -1,0 +1,142 @@
+"""All that an experiment can choose, as plain typed data."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from deep2bsde_cli.config import from_data, require, require_one_of
+from deep2bsde_cli.discretization.config import DiscretizationConfig
+from deep2bsde_cli.method.newton.config import NewtonConfig
+from deep2bsde_cli.method.paper.config import PaperConfig
+from deep2bsde_cli.method.reference.config import ReferenceConfig
+from deep2bsde_cli.network.config import FeedForwardConfig
+from deep2bsde_cli.network.value import ValueConfig
+from deep2bsde_cli.optimizer.adam import AdamConfig
+from deep2bsde_cli.optimizer.base import OptimizerConfig
+from deep2bsde_cli.optimizer.pytorch import PyTorchConfig
+from deep2bsde_cli.optimizer.sgd import SgdConfig
+from deep2bsde_cli.optimizer.soap import SoapConfig
+from deep2bsde_cli.schedule import SCHEDULES, ScheduleConfig
+
+# Each group's options, with the class that holds their settings.
+GROUPS: dict[str, dict[str, type]] = {
+    "method": {"paper": PaperConfig, "newton": NewtonConfig, "reference": ReferenceConfig},
+    "network": {**dict.fromkeys(("batchnorm", "plain", "shared"), FeedForwardConfig), "value": ValueConfig},
+    "optimizer": {
+        "adam": AdamConfig,
+        "sgd": SgdConfig,
+        "soap": SoapConfig,
+        **dict.fromkeys(("adamw", "rmsprop"), PyTorchConfig),
+    },
+    "schedule": dict.fromkeys(SCHEDULES, ScheduleConfig),
+    "discretization": dict.fromkeys(("euler", "taylor"), DiscretizationConfig),
+}
+
+_PAPER_GROUPS = {"network": "batchnorm", "optimizer": "adam", "schedule": "constant", "discretization": "euler"}
+# What each method runs with unless told otherwise. A test holds conf/ to the same values.
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "paper": {**_PAPER_GROUPS, "train": {"iterations": 2000, "batch_size": 64}},
+    "newton": {
+        "network": "value",
+        "optimizer": "soap",
+        "schedule": "one_cycle",
+        "discretization": "taylor",
+        "train": {"iterations": 600},
+    },
+    "reference": {**_PAPER_GROUPS, "train": {"iterations": 100}},
+}
+_OPTION_DEFAULTS: dict[str, dict[str, Any]] = {"taylor": {"steps": 20, "grid": "graded"}}
+
+
+@dataclass(frozen=True)
+class TrainConfig:
+    iterations: int
+    batch_size: int | None = None  # None leaves it to the method
+    batch_schedule: tuple[tuple[int, ...], ...] = ()  # [iteration, size]: the batch size from that iteration on
+
+    def __post_init__(self) -> None:
+        require(self.iterations >= 0, "train.iterations", self.iterations, "0 or more")
+        require(self.batch_size is None or self.batch_size >= 1, "train.batch_size", self.batch_size, "at least 1")
+        changes = [list(change) for change in self.batch_schedule]
+        valid = all(len(change) == 2 and change[0] >= 0 and change[1] >= 1 for change in changes)
+        rule = "pairs [iteration, size] in rising order, such as [[500,128],[1000,256]]"
+        require(valid and changes == sorted(changes), "train.batch_schedule", changes, rule)
+
+    def batch_at(self, iteration: int, default: int) -> int:
+        started = [size for start, size in self.batch_schedule if start <= iteration]
+        return started[-1] if started else self.batch_size or default
+
+    def batch_sizes(self, default: int) -> list[int]:
+        """Every size that training will use."""
+        return [self.batch_at(0, default), *(size for _, size in self.batch_schedule)]
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: PaperConfig | NewtonConfig | ReferenceConfig
+    network: FeedForwardConfig | ValueConfig
+    optimizer: OptimizerConfig
+    schedule: ScheduleConfig
+    discretization: DiscretizationConfig
+    train: TrainConfig
+    runs: int = 2
+    seed: int = 0
+    workers: int | None = None  # None: as many as cores and memory allow
+    threads: int = 1  # for each run. Not derived from `workers`, because the last digits depend on it
+    dtype: str = "float32"
+    device: str = "cpu"
+    bfloat16: bool | str = "auto"
+    tolerance: float | None = None
+    time_budget: float = 540.0  # seconds that a run may spend on reaching `tolerance`
+    checkpoint_seconds: float = 45.0
+    tensorboard: bool = False
+
+    def __post_init__(self) -> None:
+        require(1 <= self.runs <= 10_000, "runs", self.runs, "at least 1, and at most 10000")
+        require(self.seed >= 0, "seed", self.seed, "0 or more")
+        require(self.workers is None or self.workers >= 1, "workers", self.workers, "at least 1, or null for all cores")
+        require(1 <= self.threads <= 1024, "threads", self.threads, "from 1 to 1024")
+        require_one_of("dtype", self.dtype, ("float32", "float64"))
+        require(self.bfloat16 in (True, False, "auto"), "bfloat16", self.bfloat16, "true, false or auto")
+        require(
+            self.tolerance is None or 0 < self.tolerance < 1, "tolerance", self.tolerance, "a fraction between 0 and 1"
+        )
+        require(self.time_budget > 0, "time_budget", self.time_budget, "above 0 seconds")
+        require(self.checkpoint_seconds >= 0, "checkpoint_seconds", self.checkpoint_seconds, "0 or more")
+
+    @property
+    def torch_dtype(self) -> torch.dtype:
+        return getattr(torch, self.dtype)
+
+    @classmethod
+    def make(cls, **overrides: Any) -> "Settings":
+        """The method's defaults, with overrides. A group is an option's name, or a dict of its keys."""
+        method = _group("method", overrides.pop("method", {}), "newton")
+        defaults = DEFAULTS[method.name]
+        for group in GROUPS.keys() - {"method"}:
+            overrides[group] = _group(group, overrides.get(group, {}), defaults[group])
+        train = overrides.get("train", {})
+        overrides["train"] = {**defaults["train"], **train} if isinstance(train, Mapping) else train
+        return from_data(cls, {**overrides, "method": method})
+
+    def to_data(self) -> dict[str, Any]:
+        """Data that JSON can hold, and from which `make` builds the same settings."""
+        return _with_lists(dataclasses.asdict(self))
+
+
+def _group(group: str, given: Any, default: str) -> Any:
+    if isinstance(given, tuple(GROUPS[group].values())):
+        return given
+    keys = dict(given) if isinstance(given, Mapping) else {"name": given}
+    name = keys.setdefault("name", default)
+    require_one_of(group, name, GROUPS[group])
+    return from_data(GROUPS[group][name], {**_OPTION_DEFAULTS.get(name, {}), **keys}, f"{group}.")
+
+
+def _with_lists(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_lists(item) for key, item in value.items()}
+    return [_with_lists(item) for item in value] if isinstance(value, tuple) else value
