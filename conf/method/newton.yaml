@@ -1,0 +1,11 @@
+# @package _global_
+# Newton's method on the PDE: right on fully nonlinear equations, with an error bar. See docs/newton.md.
+method:
+  name: newton
+  refresh: 20      # iterations between two linearisations of f
+  warm: 0.1        # the share of the iterations spent on the PDE linearised at g
+  final_steps: 48  # the least number of time steps of the paths that give the answer
+  effort: 1.0      # multiplies the work allowed for the answer and its uncertainty
+train:
+  iterations: 600
+  batch_size: null # paths in a batch; null chooses by the dimension

@@ -1,0 +1,33 @@
+"""Where the training paths went."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# A point this many spreads beyond the paths still counts as visited.
+MARGIN = 0.1
+
+
+class Coverage(NamedTuple):
+    """The box of the paths at each node of their grid."""
+
+    t: Tensor  # [N + 1]
+    low: Tensor  # [N + 1, d]
+    high: Tensor  # [N + 1, d]
+
+    @classmethod
+    def empty(cls, x: Tensor) -> "Coverage":
+        return cls(x.new_zeros(1), x, x)
+
+    @classmethod
+    def of(cls, t: Tensor, x: Tensor) -> "Coverage":
+        """From the times [paths, N + 1] and points [paths, N + 1, d] of a buffer."""
+        return cls(t.mean(0), x.amin(0), x.amax(0))
+
+    def contains(self, t: Tensor, x: Tensor) -> bool:
+        node = int(torch.searchsorted(self.t, t).clamp(max=len(self.t) - 1))
+        low, high = self.low[node], self.high[node]
+        # In high dimensions even a typical point is beyond all the paths in a few of its coordinates.
+        margin = MARGIN + (high - low) * (0.25 if len(low) > 10 else 0.0)
+        return bool(((x >= low - margin) & (x <= high + margin)).all())

@@ -1,0 +1,59 @@
+"""Which linear PDE to follow at a point: f linearised at the network, or at a fallback where that is unusable."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deep2bsde_cli.method.newton.scaled import Linear, ScaledPde
+from deep2bsde_cli.method.newton.slopes import finite
+from deep2bsde_cli.network.value import Jet
+
+LARGEST_VARIANCE = 25.0
+LARGEST_DRIFT = 100.0
+
+
+@dataclass(frozen=True)
+class Policy:
+    """In a control problem any jet gives an admissible control, so a fallback costs optimality but not validity."""
+
+    problem: ScaledPde
+    safe: Jet  # one jet, at which f is parabolic near x0
+    capped: bool  # f is singular or superlinear in the Hessian, so a poor jet can give a wild covariance
+
+    def control(self, t: Tensor, x: Tensor, jet: Jet, with_slope: bool = False) -> tuple[Linear, Tensor]:
+        """The linear PDE at each point, and whether it had to come from a fallback."""
+        x = x.detach()
+        linear = self.problem.linearise(t, x, jet, with_slope)
+        fell_back = torch.zeros_like(linear.defined)
+        for fallback in (self.problem.g_jet, self._safe_jet):
+            wildness = self._wildness(linear, x)
+            rows = (wildness > 1).nonzero()[:, 0]
+            if len(rows) == 0:
+                return linear, fell_back
+            times, points = t.expand(len(x))[rows], x[rows]
+            other = self.problem.linearise(times, points, fallback(times, points), with_slope)
+            better = (self._wildness(other, points) < wildness[rows] / 2) | (other.defined & ~linear.defined[rows])
+            linear = Linear._make(own.index_put((rows[better],), new[better]) for own, new in zip(linear, other))
+            fell_back[rows[better]] = True
+        if not linear.defined.all():
+            linear = Linear._make(_zero_where(~linear.defined, part) for part in linear)
+        return linear, fell_back | ~linear.defined
+
+    def _safe_jet(self, t: Tensor, x: Tensor) -> Jet:
+        return Jet(*(part.to(x).expand(len(x), *part.shape[1:]) for part in self.safe))
+
+    def _wildness(self, linear: Linear, x: Tensor) -> Tensor:
+        """Above 1 where the coefficients outgrow what the units lead one to expect, and infinite if unusable."""
+        reach = 1 + x.abs().amax(1)
+        size = linear.drift.abs().amax(1) / (LARGEST_DRIFT * reach)
+        if self.capped:
+            size = size.maximum(linear.variance.amax(1) / (LARGEST_VARIANCE * reach.square()))
+        return torch.where(linear.usable, size, math.inf)
+
+
+def _zero_where(rows: Tensor, part: Tensor) -> Tensor:
+    if part.dtype == torch.bool:
+        return part
+    return finite(part).masked_fill(rows.view(-1, *[1] * (part.dim() - 1)), 0)

@@ -1,0 +1,51 @@
+"""The units in which the network works, so that the scale of the user's equation does not matter."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deep2bsde_cli.network.value import Jet
+
+
+@dataclass(frozen=True)
+class Units:
+    """With t in [0, 1] and τ = 1 - t, the user's point and value are
+
+        X = centre + drift t + spread x        u = exp(growth τ) (level + offset τ + scale v)
+
+    The frame moves with the paths, and the values follow the discount. All on the user's side is float64.
+    """
+
+    centre: Tensor  # [d]
+    drift: Tensor  # [d]
+    spread: Tensor  # [d]
+    level: float = 0.0
+    offset: float = 0.0
+    scale: float = 1.0
+    growth: float = 0.0
+
+    @classmethod
+    def plain(cls, centre: Tensor) -> "Units":
+        return cls(centre, torch.zeros_like(centre), torch.ones_like(centre))
+
+    def user_point(self, t: Tensor, x: Tensor) -> Tensor:
+        return torch.addcmul(self.centre + self.drift * t.double()[:, None], self.spread, x.double())
+
+    def point(self, t: Tensor, user_x: Tensor) -> Tensor:
+        return (user_x - self.centre - self.drift * t.double()[:, None]) / self.spread
+
+    def value_unit(self, t: Tensor) -> Tensor:
+        return self.scale * (self.growth * (1 - t.double())).exp()
+
+    def user_value(self, t: Tensor, value: Tensor) -> Tensor:
+        return self.value_unit(t) * (value.double() + (self.level + self.offset * (1 - t.double())) / self.scale)
+
+    def area(self, dense: bool) -> Tensor:
+        """The squared lengths by which a Hessian, or its diagonal, is divided."""
+        return self.spread[:, None] * self.spread if dense else self.spread.square()
+
+    def user_jet(self, t: Tensor, jet: Jet) -> Jet:
+        unit, dense = self.value_unit(t)[:, None], jet.hess.dim() == 3
+        hess = jet.hess.double() * ((unit[..., None] if dense else unit) / self.area(dense))
+        return Jet(self.user_value(t, jet.value), jet.grad.double() * (unit / self.spread), hess)

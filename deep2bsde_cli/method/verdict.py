@@ -1,0 +1,96 @@
+"""Pool the answers of independent runs into one estimate, one error bar and a verdict."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from statistics import fmean, variance
+
+from deep2bsde_cli.method.solver import Answer
+
+DEFAULT_TOLERANCE = 0.01
+# An estimate within this many error bars of zero cannot be told from it.
+ZERO_WITHIN = 3.0
+
+CAUSES = {
+    "noise": "sampling noise",
+    "step": "the time step",
+    "newton": "the network's distance from the solution",
+    "fallback": "places where f could not be linearised at the network",
+    "domain": "the edge of the domain",
+    "tails": "rare paths",
+    "rounding": "rounding",
+    "disagreement": "the disagreement between runs",
+}
+NEWTON_REMEDIES = {
+    "noise": "raise method.effort, train.iterations or runs, or set tolerance",
+    "step": "raise method.final_steps and discretization.steps, or set tolerance",
+    "newton": "raise train.iterations, network.features or network.units, or set tolerance",
+    "fallback": "raise train.iterations, and check that f is parabolic at the solution (bound its controls)",
+    "domain": "raise method.final_steps, and check that f and g are defined wherever the paths can go",
+    "tails": "raise method.effort, or set tolerance",
+    "rounding": "use dtype=float64, or a larger tolerance",
+    "disagreement": "raise train.iterations and runs",
+}
+REFERENCE_REMEDY = "raise train.iterations or train.batch_size, or use method=newton"
+
+
+@dataclass(frozen=True)
+class Pooled:
+    estimate: float
+    uncertainty: float | None  # absolute
+    parts: dict[str, float]  # absolute errors by cause, which add in squares; empty if unchecked
+    verdict: str  # ok, doubtful or unchecked
+    advice: str
+
+
+def pool(answers: list[Answer], tolerance: float | None, method: str = "newton") -> Pooled:
+    """Runs share their bias, so more of them shrink only the noise, and runs that disagree widen the bar."""
+    estimate = fmean(answer.estimate for answer in answers)
+    if any(answer.parts is None for answer in answers):
+        advice = "This method cannot know its own error. For an answer with an error bar, use method=newton."
+        return Pooled(estimate, None, {}, "unchecked", advice)
+    parts = _pooled_parts(answers)
+    uncertainty = total(parts)
+    limit = DEFAULT_TOLERANCE if tolerance is None else tolerance
+    size = yardstick(estimate, uncertainty, fmean(answer.scale for answer in answers))
+    if uncertainty > limit * size:
+        return Pooled(estimate, uncertainty, parts, "doubtful", _doubt(parts, estimate, limit, method))
+    advice = ""
+    if uncertainty > limit * abs(estimate):
+        advice = f"The answer cannot be told from zero, so it is judged against the size of u nearby, {size:.3g}."
+    return Pooled(estimate, uncertainty, parts, "ok", advice)
+
+
+def total(parts: Mapping[str, float]) -> float:
+    return math.hypot(*parts.values())
+
+
+def yardstick(estimate: float, uncertainty: float, scale: float) -> float:
+    """What an uncertainty is relative to: the estimate, or the size of u nearby if the estimate may be zero."""
+    return max(abs(estimate), scale) if abs(estimate) <= ZERO_WITHIN * uncertainty else abs(estimate)
+
+
+def _pooled_parts(answers: list[Answer]) -> dict[str, float]:
+    runs = len(answers)
+    each = [answer.parts or {} for answer in answers]
+    names = dict.fromkeys(name for parts in each for name in parts)
+    pooled = {name: math.hypot(*(parts.get(name, 0.0) for parts in each)) / math.sqrt(runs) for name in names}
+    noise = pooled.get("noise", 0.0)
+    if "noise" in pooled:
+        pooled["noise"] = noise / math.sqrt(runs)
+    if runs > 1:
+        # Noise alone gives a larger variance than this about one time in twenty.
+        explained = noise * noise * (1 + 3 / math.sqrt(runs - 1))
+        pooled["disagreement"] = math.sqrt(max(0.0, variance(answer.estimate for answer in answers) - explained))
+    return pooled
+
+
+def _doubt(parts: dict[str, float], estimate: float, limit: float, method: str) -> str:
+    largest = max(parts, key=parts.__getitem__)
+    remedy = NEWTON_REMEDIES.get(largest, "raise train.iterations") if method == "newton" else REFERENCE_REMEDY
+    uncertainty = total(parts)
+    if uncertainty < abs(estimate):
+        size = f"{100 * uncertainty / abs(estimate):.2g}% of the estimate, above the {100 * limit:g}% asked for"
+    else:
+        size = "larger than the estimate"
+    return f"The uncertainty is {size}. Its largest part is '{largest}', from {CAUSES.get(largest, largest)}: {remedy}."
