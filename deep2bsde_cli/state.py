@@ -1,6 +1,8 @@
 """Nested state, stored as safetensors so that opening a result never runs code."""
 
 import json
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import safetensors.torch
@@ -15,6 +17,29 @@ _OUTLINE = "outline"
 
 
 def to_bytes(state: State) -> bytes:
+    return safetensors.torch.save(_flatten(state))
+
+
+def from_bytes(data: bytes, device: torch.device | str = "cpu") -> State:
+    tensors = safetensors.torch.load(data)
+    return _rebuild(tensors.pop, device)
+
+
+def to_file(state: State, path: Path) -> None:
+    """Like `to_bytes`, without a second copy of the tensors in memory."""
+    safetensors.torch.save_file(_flatten(state), path)
+
+
+def from_file(path: Path, device: torch.device | str = "cpu") -> State:
+    def read(name: str) -> Tensor:
+        # Opened anew for each tensor, because a mapped file counts as this process's memory until it is closed.
+        with safetensors.safe_open(path, framework="pt") as file:
+            return file.get_tensor(name)
+
+    return _rebuild(read, device)
+
+
+def _flatten(state: State) -> dict[str, Tensor]:
     tensors: dict[str, Tensor] = {}
     storages: set[int] = set()
 
@@ -33,14 +58,12 @@ def to_bytes(state: State) -> bytes:
 
     text = json.dumps(outline(state, ""))
     tensors[_OUTLINE] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
-    return safetensors.torch.save(tensors)
+    return tensors
 
 
-def from_bytes(data: bytes, device: torch.device | str = "cpu") -> State:
-    tensors = safetensors.torch.load(data)
-
+def _rebuild(read: Callable[[str], Tensor], device: torch.device | str) -> State:
     def revive(node: dict[str, Any]) -> Any:
         # A copy has torch's usual alignment, on which the last digit of a product can depend.
-        return tensors.pop(node[_TENSOR]).to(device, copy=True) if _TENSOR in node else node
+        return read(node[_TENSOR]).to(device, copy=True) if _TENSOR in node else node
 
-    return json.loads(tensors[_OUTLINE].numpy().tobytes(), object_hook=revive)
+    return json.loads(read(_OUTLINE).numpy().tobytes(), object_hook=revive)

@@ -1,0 +1,73 @@
+"""The names in a result directory, and who may write there. docs/result-files.md describes the files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import filelock
+
+from deep2bsde_cli.errors import InputError
+
+FORMAT = 1
+
+PLAN = "experiment.json"
+SUMMARY = "summary.json"
+SWEEP = "sweep.json"
+FAILURE = "failure.json"  # of a run or a job: something that another try may mend
+METRICS = "metrics.csv"
+CHECKPOINT = "checkpoint.safetensors"
+MODEL = "model.safetensors"
+RESULT = "result.json"
+TENSORBOARD = "tensorboard"
+
+_LOCK = ".lock"
+_REPORTS = [f"{stem}.{kind}" for stem in ("table", "sweep") for kind in ("csv", "md", "tex")]
+_FIGURES = ["convergence.png", "solution.png", "sweep.png"]
+
+
+def run_directory(directory: Path, run: int) -> Path:
+    return directory / f"run-{run:03d}"
+
+
+def refuse_used(directory: Path | str) -> None:
+    """Raise InputError if writing there could overwrite something. Other programs' files are no obstacle."""
+    directory = Path(directory)
+    try:
+        if directory.exists() and not directory.is_dir():
+            raise InputError(f"{directory}: this is a file, not a directory. Choose another directory.")
+        names = [PLAN, SWEEP, SUMMARY, *_REPORTS, *_FIGURES]
+        found = [name for name in names if (directory / name).exists()]
+        found += [path.name for path in directory.glob("run-[0-9][0-9][0-9]*")]
+    except OSError as error:
+        raise _unusable(directory, error) from None
+    if found and found[0] in (PLAN, SWEEP):
+        raise InputError(
+            f"{directory}: it already holds {'an experiment' if found[0] == PLAN else 'a sweep'}, which is left as "
+            "it is. Choose another directory, or go on with this one by `d2bsde resume`."
+        )
+    if found:
+        raise InputError(f"{directory}: it already holds {found[0]}, which is left as it is. Choose another directory.")
+
+
+@contextmanager
+def lock(directory: Path | str, patience: float = 0.0) -> Iterator[None]:
+    """Be the only writer of a directory, which is made if need be. The lock ends with the process, however it dies."""
+    directory = Path(directory)
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        guard = filelock.FileLock(directory / _LOCK)
+        guard.acquire(timeout=patience)
+    except filelock.Timeout:
+        raise InputError(
+            f"{directory}: another process is writing there. Wait for it to end, or choose another directory."
+        ) from None
+    except OSError as error:
+        raise _unusable(directory, error) from None
+    try:
+        yield
+    finally:
+        guard.release()
+
+
+def _unusable(directory: Path, error: OSError) -> InputError:
+    return InputError(f"{directory}: results cannot be written there ({error.strerror}). Choose another directory.")

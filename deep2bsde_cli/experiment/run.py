@@ -1,0 +1,154 @@
+"""One run, from its start or its checkpoint to its result."""
+
+import dataclasses
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+import torch
+
+from deep2bsde_cli.errors import D2bsdeError, DivergenceError, StorageError
+from deep2bsde_cli.experiment import layout
+from deep2bsde_cli.experiment.board import Board
+from deep2bsde_cli.experiment.files import remove_temporaries, write_failure, write_json
+from deep2bsde_cli.experiment.machine import peak_memory
+from deep2bsde_cli.experiment.metrics import HEADER, MetricsWriter, parse_metrics
+from deep2bsde_cli.experiment.plan import Plan
+from deep2bsde_cli.experiment.process import describe_environment
+from deep2bsde_cli.experiment.progress import Progress
+from deep2bsde_cli.experiment.tensors import read_state, write_state
+from deep2bsde_cli.method.registry import make_solver
+from deep2bsde_cli.method.solver import Row, Solver
+
+POLL_SECONDS = 0.1
+CHECKPOINT_SHARE = 0.03  # of the time
+LONGEST_STRETCH = 4 / 3  # of checkpoint_seconds on a slow disk: the default of 45 s becomes a minute at most
+_LOCK_PATIENCE = 10.0  # the worker of a killed experiment may take a moment to go
+
+
+def execute_run(
+    plan: Plan, directory: Path, number: int, tell: Callable[[Progress], None], should_stop: Callable[[], bool]
+) -> Progress:
+    """Work until the run ends or is stopped. Its end is returned, not told, and a failure is not raised."""
+    run = _Run(plan, layout.run_directory(directory, number), number, tell, should_stop)
+    try:
+        with layout.lock(run.directory, _LOCK_PATIENCE):
+            return run.execute()
+    except Exception as error:
+        is_ours = isinstance(error, D2bsdeError)
+        reason = str(error) if is_ours else f"{type(error).__name__}: {error}"
+        with suppress(StorageError):
+            write_failure(run.directory, reason, "" if is_ours else traceback.format_exc())
+        return run.progress("failed", reason)
+
+
+class _Run:
+    def __init__(
+        self, plan: Plan, directory: Path, number: int, tell: Callable[[Progress], None], stop: Callable[[], bool]
+    ) -> None:
+        self.plan, self.directory, self.number, self.tell, self.should_stop = plan, directory, number, tell, stop
+        self.row = Row(-1, float("nan"), float("nan"), 0.0)
+        self.last_iteration = plan.settings.train.iterations
+        self.notes: list[str] = []
+        self.origin = time.monotonic()
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self.origin
+
+    def progress(self, state: str, reason: str = "") -> Progress:
+        row = self.row
+        iteration = max(row.iteration, 0)
+        return Progress(self.number, state, iteration, self.last_iteration, row.loss, row.y0, self.seconds, reason)
+
+    def execute(self) -> Progress:
+        remove_temporaries(self.directory)
+        solver = make_solver(self.plan.equation.pde, self.plan.settings, self.number)
+        content = self._restore(solver)
+        (self.directory / layout.RESULT).unlink(missing_ok=True)  # only a damaged run has one here
+        with ExitStack() as stack:
+            metrics = stack.enter_context(closing(MetricsWriter(self.directory / layout.METRICS, content)))
+            board = None
+            if self.plan.settings.tensorboard:
+                board = stack.enter_context(closing(Board(self.directory / layout.TENSORBOARD, self.row.iteration + 1)))
+            try:
+                if not self._advance(solver, metrics, board):
+                    return self.progress("interrupted")
+            except DivergenceError as error:
+                self._conclude(solver, metrics, str(error))
+                return self.progress("failed", str(error))
+            self._conclude(solver, metrics, "")
+        return self.progress("finished")
+
+    def _advance(self, solver: Solver, metrics: MetricsWriter, board: Board | None) -> bool:
+        """True once there is an answer, and False when stopped."""
+        interval = self.plan.settings.checkpoint_seconds
+        seconds = self.seconds
+        next_poll, next_checkpoint = seconds, seconds + interval
+        while True:
+            row = solver.advance(seconds)
+            seconds = self.seconds
+            if row is not None:
+                self.row = row
+                metrics.append(row, seconds)
+                if board:
+                    board.add(row)
+            self.last_iteration = solver.last_iteration
+            if solver.answer is not None:
+                return True
+            if seconds >= next_poll or (row is not None and row.iteration == 0):
+                next_poll = seconds + POLL_SECONDS
+                self.tell(self.progress("training" if self.row.iteration < self.last_iteration else "concluding"))
+                if self.should_stop():
+                    self._checkpoint(solver, metrics)
+                    return False
+            if seconds >= next_checkpoint:
+                self._checkpoint(solver, metrics)
+                affordable = (self.seconds - seconds) / CHECKPOINT_SHARE
+                next_checkpoint = seconds + min(max(interval, affordable), LONGEST_STRETCH * interval)
+
+    def _checkpoint(self, solver: Solver, metrics: MetricsWriter) -> None:
+        # With its own copy of the metrics, a checkpoint depends on no other file.
+        content = torch.frombuffer(bytearray(metrics.content), dtype=torch.uint8)
+        state = {"solver": solver.state(), "metrics": content, "seconds": self.seconds, "notes": self.notes}
+        write_state(self.directory / layout.CHECKPOINT, {"format": layout.FORMAT, **state})
+
+    def _restore(self, solver: Solver) -> bytes:
+        """Go on from the checkpoint, if there is one. Returns the metrics up to it."""
+        try:
+            state = read_state(self.directory / layout.CHECKPOINT, self.plan.settings.device)
+        except FileNotFoundError:
+            return HEADER
+        except StorageError:
+            self.notes.append("Its checkpoint was damaged, so it started again from iteration 0.")
+            return HEADER
+        solver.restore(state["solver"])
+        self.origin, self.notes = time.monotonic() - state["seconds"], state["notes"]
+        content = state["metrics"].cpu().numpy().tobytes()
+        if rows := parse_metrics(content):
+            self.row = Row(len(rows) - 1, *rows[-1][1:4])
+        return content
+
+    def _conclude(self, solver: Solver, metrics: MetricsWriter, divergence: str) -> None:
+        """result.json comes last: a run that has one is whole."""
+        seconds, model_path = self.seconds, self.directory / layout.MODEL
+        metrics.flush()
+        answer = None if divergence else solver.answer
+        model = solver.model() if answer else None
+        if model is not None:
+            write_state(model_path, model)
+        result = {
+            "status": "finished" if answer else "diverged",
+            "reason": divergence,
+            "answer": dataclasses.asdict(answer) if answer else None,
+            "rows": self.row.iteration + 1,
+            "model_bytes": None if model is None else model_path.stat().st_size,
+            "seconds": seconds,
+            "peak_memory": peak_memory(),
+            "notes": self.notes,
+            "environment": describe_environment(self.plan.settings.device),
+        }
+        write_json(self.directory / layout.RESULT, result)
+        (self.directory / layout.CHECKPOINT).unlink(missing_ok=True)

@@ -1,0 +1,72 @@
+"""The sentences that close a report: the answer, how far to trust it, and what went wrong."""
+
+from deep2bsde_cli.experiment.stored import StoredExperiment, StoredRun
+from deep2bsde_cli.method.verdict import CAUSES, Pooled
+from deep2bsde_cli.report.numbers import number, percent, with_uncertainty
+
+NEAR_ENOUGH = 0.01  # a paper-method result further from its reference points to the Newton method
+SUSPECT_BARS = 3.0
+
+
+def closing_lines(experiment: StoredExperiment) -> list[str]:
+    lines = _run_lines(experiment)
+    pooled = experiment.pooled
+    if pooled is None:
+        return [*lines, "No run has finished, so there is no answer."]
+    lines.append(_answer_line(experiment, pooled))
+    if parts := [(size, name) for name, size in pooled.parts.items() if size > 0]:
+        listed = "; ".join(f"{number(size, 2)} from {CAUSES.get(name, name)}" for size, name in sorted(parts)[::-1])
+        lines.append(f"Parts of the uncertainty, which add in squares: {listed}.")
+    lines += dict.fromkeys(_sentence(note) for run in experiment.runs if run.answer for note in run.answer.notes)
+    return [*lines, *_reference_lines(experiment, pooled), _verdict_line(experiment, pooled)]
+
+
+def _run_lines(experiment: StoredExperiment) -> list[str]:
+    several_seeds = len({run.seed for run in experiment.runs}) > 1
+
+    def name(run: StoredRun) -> str:
+        return f"Run {run.number}" + (f" of seed {run.seed}" if several_seeds else "")
+
+    lines = [f"{name(run)} failed: {run.reason}" for run in experiment.runs if run.has_failed]
+    lines += [f"{name(run)}: {note}" for run in experiment.runs for note in run.notes]
+    if unfinished := sum(run.status in ("interrupted", "waiting") for run in experiment.runs):
+        lines.append(f"Not finished: {unfinished} of {len(experiment.runs)} runs.")
+    return lines
+
+
+def _answer_line(experiment: StoredExperiment, pooled: Pooled) -> str:
+    finished, total = len(experiment.finished_runs), len(experiment.runs)
+    source = f"{total} run{'s' * (total > 1)}" if finished == total else f"only {finished} of {total} runs"
+    if pooled.uncertainty is None and finished > 1:
+        source += f", standard deviation {number(experiment.std, 2)}"
+    time = "T" if experiment.plan.equation.problem == "initial" else "0"
+    return f"u({time}, x0) = {with_uncertainty(pooled.estimate, pooled.uncertainty)}  ({source})"
+
+
+def _reference_lines(experiment: StoredExperiment, pooled: Pooled) -> list[str]:
+    reference, relative = experiment.reference, experiment.relative_error
+    if reference is None:
+        return []
+    error = abs(pooled.estimate - reference)
+    line = f"Reference {reference:.7g}: the error is {number(error, 2)}"
+    lines = [line + ("." if relative is None else f" ({percent(relative)}).")]
+    if pooled.uncertainty and error > SUSPECT_BARS * pooled.uncertainty:
+        lines.append(
+            f"That is {number(error / pooled.uncertainty, 2)} times the uncertainty: "
+            "either the reference has fewer good digits, or the uncertainty is too small."
+        )
+    return lines
+
+
+def _verdict_line(experiment: StoredExperiment, pooled: Pooled) -> str:
+    if pooled.verdict != "unchecked":
+        return f"Verdict: {pooled.verdict}. {pooled.advice}".rstrip()
+    line, relative = "Verdict: unchecked. The paper's method cannot know its own error", experiment.relative_error
+    if relative is not None and relative <= NEAR_ENOUGH:
+        return f"{line}."
+    why = "can settle on a wrong value" if relative is None else f"misses the reference by {percent(relative)}"
+    return f"{line}, and {why}. For an answer with an error bar, use method=newton."
+
+
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:] + ("" if text.endswith(".") else ".")

@@ -1,0 +1,61 @@
+"""What all figures share. They are drawn without pyplot, so a notebook's own state and backend are left alone."""
+
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from deep2bsde_cli.experiment.files import replacing
+from deep2bsde_cli.report.table import one_line
+
+PANEL_WIDTH, PANEL_HEIGHT = 5.0, 3.8  # inches
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F3C8D", "#555555")  # colour-blind safe
+_DASHES = ("-", "--", ":", "-.")
+FAILED = "#B2182B"
+
+
+def colour(place: int) -> str:
+    return _COLOURS[place % len(_COLOURS)]
+
+
+def dashes(place: int) -> str:
+    """Tells series apart once the colours repeat."""
+    return _DASHES[place // len(_COLOURS) % len(_DASHES)]
+
+
+def literal(text: str, width: int = 60) -> str:
+    """A user's text as a label: wrapped, never read as mathematics, and not hidden by a leading underscore."""
+    text = "\n".join(textwrap.wrap(one_line(text), width, max_lines=3, placeholder=" ...")).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+@contextmanager
+def drawing(
+    path: Path, title: str, columns: int, rows: int = 1, height: float = PANEL_HEIGHT
+) -> Iterator[tuple[Figure, list[Axes]]]:
+    """Give a figure and its panels, row by row, and store it afterwards."""
+    style = {"text.usetex": False, "text.parse_math": True, "axes.grid": True, "grid.alpha": 0.25, "font.size": 10}
+    with matplotlib.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.simplefilter("ignore")  # a missing glyph or an axis with one value is no news to the user
+        figure = Figure(figsize=(PANEL_WIDTH * columns, height * rows), layout="constrained")
+        figure.suptitle(literal(title, 50 * columns))
+        yield figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+        with replacing(path) as temporary:
+            figure.savefig(temporary, format="png", dpi=130)
+
+
+def log_scale(axes: Axes) -> None:
+    """A logarithmic y axis, unless there is nothing above zero to show on it."""
+    if axes.dataLim.y1 > 0:
+        axes.set_yscale("log")
+
+
+def legend_below(figure: Figure, columns: int) -> None:
+    entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())}
+    if entries:
+        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
