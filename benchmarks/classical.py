@@ -1,0 +1,44 @@
+"""The figures of docs/classical.md: `python -m benchmarks.classical` solves every case that has a classical solver."""
+
+import math
+import time
+from pathlib import Path
+
+import torch
+
+from deep2bsde_cli.equation.equation import Equation
+from deep2bsde_cli.equation.file import read_equation
+from deep2bsde_cli.errors import InputError
+from deep2bsde_cli.method.registry import make_solver
+from deep2bsde_cli.method.settings import Settings
+
+CASES = Path(__file__).parent / "cases"
+
+
+def measure(equation: Equation) -> list[str]:
+    """One run with the default settings, as the cells of a row."""
+    started = time.process_time()
+    solver = make_solver(equation.pde, Settings.make(method="reference"), 0)
+    while solver.answer is None:
+        solver.advance(0.0)
+    seconds = time.process_time() - started
+    true = equation.reference_value()
+    assert true is not None and solver.answer.parts
+    estimate, bar = solver.answer.estimate, math.hypot(*solver.answer.parts.values())
+    percentages = [f"{abs(error / true):.5%}" for error in (estimate - true, bar)]
+    return [type(solver).__name__, f"{true:.7g}", f"{estimate:.7g}", *percentages, f"{seconds:.1f}"]
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    print("| case | solver | true value | estimate | error | stated error | seconds |\n" + "|---" * 7 + "|")
+    for path in sorted(CASES.glob("*/*.yaml")):
+        try:
+            cells = measure(read_equation(path))
+        except InputError:  # no classical solver fits
+            continue
+        print(f"| `{path.parent.name}/{path.stem}` | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,193 @@
+"""The interval on which a one-dimensional equation is solved, and the grids on it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deep2bsde_cli.equation.pde import Pde
+from deep2bsde_cli.errors import InputError
+from deep2bsde_cli.method.reference.linearised import Array, linearise, payoff
+
+DEVIATIONS = 8.0  # how far the interval reaches, in standard deviations of the linearised diffusion
+DRIFTS = 2.0  # and beyond that, in multiples of the distance that the drift covers
+STRIDES = 80
+TIMES = 64
+LARGEST_GROWTH = 1e12  # of g and of distances, over their sizes near x0
+TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Nodes are evenly spaced in asinh(y / core), where y is x - x0, or ln(x / x0) for geometric motion."""
+
+    x0: float
+    low: float
+    high: float
+    core: float
+    logarithmic: bool
+    scale: float  # the size of g near x0
+    walls: tuple[float, float]  # the equation ends here
+
+    def nodes(self, cells: int, widening: float = 1.0) -> Array:
+        """About `cells` cells, with x0 as a node. Widening adds or drops outer nodes, and moves none."""
+        low, high = self._stretched(self.low), self._stretched(self.high)
+        spacing = (high - low) / cells
+        if widening < 1:
+            low, high = (math.asinh(widening * math.sinh(end)) for end in (low, high))
+        elif widening > 1:
+            left, right = (self.x0 + widening * (end - self.x0) for end in (self.low, self.high))
+            left = self.low / widening if self.logarithmic else left
+            low, high = self._stretched(max(left, self.walls[0])), self._stretched(min(right, self.walls[1]))
+        y = self.core * np.sinh(spacing * np.arange(math.ceil(low / spacing), math.floor(high / spacing) + 1))
+        return self.x0 * np.exp(y) if self.logarithmic else self.x0 + y
+
+    def _stretched(self, x: float) -> float:
+        return math.asinh((math.log(x / self.x0) if self.logarithmic else x - self.x0) / self.core)
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """How far the linearised equation would move a path over the whole horizon, if it stayed as it is at a point."""
+
+    deviation: float
+    leftward: float
+    rightward: float
+    payoff: float
+
+    @property
+    def width(self) -> float:
+        return self.deviation + max(self.leftward, self.rightward)
+
+
+@np.errstate(all="ignore")
+def find_domain(pde: Pde) -> Domain:
+    x0 = pde.x0.item()
+    start, width = _spread_at_x0(pde)
+    near = np.abs(payoff(pde, x0 + width * np.linspace(-2, 2, 65)))
+    scale = float(near[np.isfinite(near)].mean())
+    (low, left_wall), (high, right_wall) = (_march(pde, start, width, scale, side) for side in (-1, 1))
+    margin, reach = width, max(x0 - low, high - x0)
+    if reach > width / 1e6:  # a drift that reverts to a mean does not last
+        width = min(width, reach / 4)
+    front = _farthest_front(pde, width, scale)
+    logarithmic = 0 < low < 0.75 * x0 and high > 4 * low
+    if logarithmic:
+        high = min(max(high, x0 + 3 * front), right_wall)
+    else:  # a side from which nothing arrives still needs a few cells
+        width = max(width, front / 2)
+        margin = max(margin, 3 * front)
+        low, left_wall = _extend(pde, low, x0 - margin, left_wall, -1)
+        high, right_wall = _extend(pde, high, x0 + margin, right_wall, 1)
+    core = 2 * (math.log1p(width / x0) if logarithmic else width)
+    return Domain(x0, low, high, core, logarithmic, scale, (left_wall, right_wall))
+
+
+def _extend(pde: Pde, end: float, target: float, wall: float, side: int) -> tuple[float, float]:
+    """Move an end out to the target, unless a wall is in the way. Returns the end and the wall."""
+    if math.isfinite(wall) or side * (target - end) <= 0:
+        return end, wall
+    if _spread(pde, target, abs(target - end) / 10):
+        return target, wall
+    wall = _find_wall(pde, end, target - end)[0]
+    return wall, wall
+
+
+def _farthest_front(pde: Pde, width: float, scale: float) -> float:
+    """The distance to a front that can reach x0 by its own speed, as a shock does through still water; or 0.
+
+    g's value and slope at each distance are put into f at x0. A front is where they begin to be fast enough.
+    """
+    x0, farthest = pde.x0.item(), 0.0
+    distances = width * np.geomspace(0.1, 1e6, 700)
+    curvature = np.diff(payoff(pde, x0 + width * np.array([-0.1, 0, 0.1])), 2).item() / (0.1 * width) ** 2
+    for side in (-1, 1):
+        values = payoff(pde, x0 + side * distances)
+        u, slope = values[1:], side * np.diff(values) / np.diff(distances)
+        t, x, curvatures = (np.full_like(u, value) for value in (pde.horizon / 2, x0, curvature or TINY))
+        local = linearise(pde, t, x, u, slope, curvatures)
+        deviation = np.sqrt(2 * pde.horizon * np.maximum(local.diffusion, 0))
+        reach = DEVIATIONS / 2 * deviation + DRIFTS * pde.horizon * np.abs(local.drift)
+        arrives = (reach >= distances[1:]) & (np.abs(u) <= LARGEST_GROWTH * (scale or math.inf))
+        farthest = max(farthest, distances[2:][arrives[1:] & ~arrives[:-1]].max(initial=0))
+    return float(farthest)
+
+
+def _spread_at_x0(pde: Pde) -> tuple[_Spread, float]:
+    """The spread depends on the width over which g is differenced, so the two are iterated to agree."""
+    x0 = pde.x0.item()
+    fallback = width = 0.1 * (abs(x0) or 1.0)
+    spread = None
+    for _ in range(8):
+        spread = _spread(pde, x0, width / 10) or spread
+        if spread is None:
+            width /= 10
+        else:
+            width = spread.width if spread.width > fallback / LARGEST_GROWTH else fallback
+    if spread is None:
+        raise InputError(
+            "method=reference: at x0, f or g is not finite, or f grows with the Hessian, so finite differences "
+            "cannot start. Check both formulas: the heat equation is f = -0.5 * trace(hess)."
+        )
+    return spread, width
+
+
+def _spread(pde: Pde, x: float, step: float, mirrored: float = math.inf) -> _Spread | None:
+    """The most over time, and over both signs of g's derivatives. None where the equation has no meaning.
+
+    `mirrored` limits the drift that comes only from reversing g's slope.
+    """
+    for offsets in ((-1, 0, 1), (0, 1, 2), (-2, -1, 0)):  # one-sided at the end of g's domain
+        values = payoff(pde, x + step * np.array(offsets, dtype=float))
+        if np.isfinite(values).all():
+            break
+    else:
+        return None
+    u = values[offsets.index(0)]
+    # The steeper side of a corner. A wide step overstates the slope of a parabola, and a narrow one that of a jump.
+    close = payoff(pde, x + step / 1000 * np.array(offsets, dtype=float))
+    slope = min(max(np.diff(values), key=abs), 1000 * max(np.diff(close), key=abs), key=abs) / step or TINY
+    curvature = (values[0] - 2 * values[1] + values[2]) / step**2 or TINY
+    times = pde.horizon * (np.arange(TIMES) + 0.5) / TIMES
+    t, slopes, curvatures = (axis.ravel() for axis in np.meshgrid(times, [slope, -slope], [curvature, -curvature]))
+    local = linearise(pde, t, np.full_like(t, x), np.full_like(t, u), slopes, curvatures)
+    valid = np.isfinite(local.f) & (local.diffusion >= 0)
+    if not valid.any():
+        return None
+    limit = np.where(slopes == slope, math.inf, mirrored)
+    shifts = np.clip(pde.horizon * local.drift, -limit, limit)[valid]
+    deviation = math.sqrt(2 * pde.horizon * local.diffusion[valid].max())
+    return _Spread(deviation, max(-shifts.min(), 0), max(shifts.max(), 0), float(u))
+
+
+def _march(pde: Pde, start: _Spread, width: float, scale: float, side: int) -> tuple[float, float]:
+    """Walk from x0 at the local speed. Returns the end of the walk, and the wall if one stopped it."""
+    x0 = x = pde.x0.item()
+    here = start
+    for done in range(STRIDES):
+        stride = (DEVIATIONS * here.deviation + DRIFTS * (here.rightward if side > 0 else here.leftward)) / STRIDES
+        if stride <= width / LARGEST_GROWTH**2:
+            break
+        ahead = _spread(pde, x + side * stride, stride / 2, width)
+        if ahead is None:
+            wall, there = _find_wall(pde, x, side * stride)
+            if (there or here).deviation > 0.1 * start.deviation > 0 and done < STRIDES / 2:
+                raise InputError(
+                    f"method=reference: paths from x0 reach x = {round(wall, 6):g}, beyond which f or g is not "
+                    "defined. That needs a boundary condition, which cannot be given. Define both for every x."
+                )
+            return wall, wall
+        if abs(ahead.payoff) > LARGEST_GROWTH * (scale or math.inf) or abs(x - x0) > LARGEST_GROWTH * width:
+            break
+        x, here = x + side * stride, ahead
+    return x, side * math.inf
+
+
+def _find_wall(pde: Pde, x: float, stride: float) -> tuple[float, _Spread | None]:
+    """Bisect for the last point at which the equation has a meaning."""
+    here = None
+    for _ in range(12):
+        stride /= 2
+        if ahead := _spread(pde, x + stride, abs(stride) / 2):
+            x, here = x + stride, ahead
+    return x, here

@@ -1,0 +1,82 @@
+"""Finite differences for any equation with d = 1: ever finer grids, and an error from their differences."""
+
+from deep2bsde_cli.equation.pde import Pde
+from deep2bsde_cli.errors import DivergenceError
+from deep2bsde_cli.method.reference.domain import find_domain
+from deep2bsde_cli.method.reference.rows import row_of
+from deep2bsde_cli.method.reference.stepping import Solution, StepError, solve_on_grid
+from deep2bsde_cli.method.settings import TrainConfig
+from deep2bsde_cli.method.solver import Answer, Row, Solver
+from deep2bsde_cli.state import State
+
+CELLS = (64, 128, 256, 512, 1024, 2048, 4096)
+UNREPORTED = 2  # an error estimate needs three grids, so the first two make no row
+CELLS_PER_STEP = 8
+DOMAIN_CHECK_CELLS = (256, 512)
+NARROWING = 0.75
+WIDENINGS = (100.0, 10.0, 2.0)
+FLOOR = 1e-6  # of the relative error: the tolerance of Newton's method and the averaging of g leave less
+
+
+class FiniteDifferences(Solver):
+    def __init__(self, pde: Pde, train: TrainConfig) -> None:
+        self.pde, self.train, self.domain = pde, train, find_domain(pde)
+        self.values: list[float] = []  # one for each grid so far
+        self.unsettled = 0.0
+        self.domain_error = 0.0
+
+    @property
+    def last_iteration(self) -> int:
+        return min(self.train.iterations, len(CELLS) - UNREPORTED - 1)
+
+    def advance(self, seconds: float) -> Row | None:
+        iteration = len(self.values) - UNREPORTED
+        if iteration > self.last_iteration:
+            self.answer = self._estimate()
+            return None
+        cells = CELLS[len(self.values)]
+        try:
+            solution = self._solve(cells)
+            if cells in DOMAIN_CHECK_CELLS:
+                self.domain_error = max(abs(value - solution.value) for value in self._on_other_domains(cells))
+        except StepError as error:
+            raise DivergenceError(
+                f"diverged at iteration {max(iteration, 0)}, on a grid of {cells} cells: {error}. "
+                "Check f and g there, or try a shorter horizon, or method=newton."
+            ) from None
+        self.values.append(solution.value)
+        self.unsettled = solution.unsettled
+        return row_of(iteration, self._estimate()) if iteration >= 0 else None
+
+    def _solve(self, cells: int, widening: float = 1.0) -> Solution:
+        return solve_on_grid(self.pde, self.domain.nodes(cells, widening), cells // CELLS_PER_STEP, self.domain.scale)
+
+    def _on_other_domains(self, cells: int) -> list[float]:
+        """A narrower domain tests the ends. A far wider one finds fronts that the linearisation at g could not."""
+        values = [self._solve(cells, NARROWING).value]
+        for widening in WIDENINGS:
+            try:
+                return [*values, self._solve(cells, widening).value]
+            except StepError:  # f or g overflows, or has no meaning, that far out
+                continue
+        return values
+
+    def _estimate(self) -> Answer:
+        coarse, middle, fine = self.values[-3:]
+        earlier, last = abs(middle - coarse), abs(fine - middle)
+        # The sum of all further changes, if they shrink as the last two did, but never faster than at first order.
+        shrinkage = min(max(earlier / last, 1.2), 2.0) if last else 2.0
+        step = 1.5 * max(last, earlier / 2) / (shrinkage - 1) + self.unsettled + FLOOR * abs(fine)
+        cells, domain = CELLS[len(self.values) - 1], self.domain
+        note = (
+            f"Solved by finite differences on [{domain.low:.4g}, {domain.high:.4g}], "
+            f"with {cells} cells and {cells // CELLS_PER_STEP} implicit steps."
+        )
+        return Answer(fine, {"step": step, "domain": 2 * self.domain_error}, domain.scale, [note])
+
+    def state(self) -> State:
+        return {"values": list(self.values), "unsettled": self.unsettled, "domain_error": self.domain_error}
+
+    def restore(self, state: State) -> None:
+        self.values = list(state["values"])
+        self.unsettled, self.domain_error = state["unsettled"], state["domain_error"]

@@ -1,0 +1,40 @@
+"""A one-dimensional f with its derivatives, as NumPy arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from deep2bsde_cli.equation.pde import Pde
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Near the given arguments, f changes by discount δu - drift δu_x - diffusion δu_xx."""
+
+    f: Array
+    discount: Array
+    drift: Array
+    diffusion: Array
+
+
+def linearise(pde: Pde, t: Array, x: Array, u: Array, slope: Array, curvature: Array) -> Linearised:
+    arguments = [torch.from_numpy(values).requires_grad_() for values in (u, slope, curvature)]
+    with torch.enable_grad():
+        hess = pde.hessian(arguments[2][:, None, None] if pde.reads_dense else arguments[2][:, None])
+        f = pde.f(torch.from_numpy(t), torch.from_numpy(x)[:, None], arguments[0], arguments[1][:, None], hess)
+        if f.requires_grad:
+            derivatives = torch.autograd.grad(f.sum(), arguments, materialize_grads=True)
+        else:
+            derivatives = (torch.zeros_like(f),) * 3
+    # A corner of f, such as sqrt(grad²) at 0, has no derivative. Zero lies between its two sides.
+    by_u, by_slope, by_curvature = (derivative.detach().nan_to_num(0, 0, 0).numpy() for derivative in derivatives)
+    return Linearised(f.detach().numpy(), by_u, -by_slope, -by_curvature)
+
+
+def payoff(pde: Pde, x: Array) -> Array:
+    """g at points in an array of any shape."""
+    return pde.g(torch.from_numpy(x.reshape(-1, 1))).detach().numpy().reshape(x.shape).copy()

@@ -1,0 +1,138 @@
+"""One solve of a one-dimensional equation on one grid: implicit BDF2 steps, each by Newton's method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from deep2bsde_cli.equation.pde import Pde
+from deep2bsde_cli.method.reference.linearised import Array, Linearised, linearise, payoff
+
+SAMPLES_IN_CELL = 128
+NEWTON_ITERATIONS = 20
+NEWTON_TOLERANCE = 1e-9
+LARGEST_RATIO = 2.4  # of a step to the one before: BDF2 is stable up to 1 + √2
+MOST_SPLITS = 400
+SHORTEST_STEP = 1e-7  # of the horizon
+DRIFT_WINDOW = 8  # cells to each side
+
+
+class StepError(ArithmeticError):
+    """The equations of a time step have no solution that Newton's method can find."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    value: float  # u(0, x0)
+    unsettled: float  # the sum of the last corrections of the steps in which Newton's method did not settle
+
+
+class Stencil:
+    """Derivatives of the parabola through three neighbouring nodes. An end node uses its neighbour's parabola."""
+
+    def __init__(self, x: Array) -> None:
+        self.x = x
+        self.columns = np.clip(np.arange(len(x)), 1, len(x) - 2) + np.array([[-1], [0], [1]])  # [3, n]
+        offsets = x[self.columns] - x
+        one, other = np.roll(offsets, 1, axis=0), np.roll(offsets, 2, axis=0)
+        self.second = 2 / ((offsets - one) * (offsets - other))
+        self.tangent = -(one + other) * self.second / 2
+        self.first = self.tangent.copy()
+        self.gaps = np.diff(offsets, axis=0)  # [2, n]
+        self.bands = 2 + np.arange(len(x)) - self.columns
+
+    def choose_ends(self, upwinded: Array) -> None:
+        """Where drift dominates at an end, its slope is the chord's: an extrapolated parabola would run away."""
+        chords = {0: np.array([-1, 1, 0]) / self.gaps[0, 0], -1: np.array([0, -1, 1]) / self.gaps[1, -1]}
+        for end, chord in chords.items():
+            self.first[:, end] = chord if upwinded[end] else self.tangent[:, end]
+
+    def derivatives(self, u: Array) -> tuple[Array, Array]:
+        rises = u[self.columns] - u  # so that a constant has no derivatives, to the last bit
+        return (self.first * rises).sum(0), (self.second * rises).sum(0)
+
+    def upwinding(self, local: Linearised) -> Array:
+        """The diffusion to add so that the cell Péclet number is at most 1: zero wherever diffusion dominates."""
+        # The fastest drift nearby, not the node's own: fronts then move as in the limit of vanishing viscosity.
+        speeds = np.pad(np.abs(local.drift), DRIFT_WINDOW, mode="edge")
+        speed = sliding_window_view(speeds, len(self.x)).max(0)
+        return np.maximum(speed * self.gaps.max(0) / 2 - np.maximum(local.diffusion, 0), 0)
+
+    def solve(self, diagonal: Array, drift: Array, diffusion: Array, right: Array) -> Array:
+        """Solve (diagonal - drift ∂ - diffusion ∂²) v = right."""
+        from scipy.linalg import LinAlgError, solve_banded  # slow to import, and needed only here
+
+        matrix = np.zeros((5, len(self.x)))
+        matrix[self.bands, self.columns] = -drift * self.first - diffusion * self.second
+        matrix[2] += diagonal
+        try:
+            return solve_banded((2, 2), matrix, right, overwrite_ab=True, check_finite=False)
+        except LinAlgError:
+            raise StepError("a step's equations are singular") from None
+
+
+@np.errstate(all="ignore")
+def solve_on_grid(pde: Pde, x: Array, steps: int, scale: float) -> Solution:
+    """`x` holds x0. `scale` is the size of u near it."""
+    stencil, centre = Stencil(x), np.abs(x - pde.x0.item()).argmin()
+    # Times to the horizon, last first. Steps are short while g's corners are sharp.
+    pending = list(pde.horizon * np.linspace(1, 0, steps, endpoint=False) ** 2)
+    u = before = _cell_averages(pde, x)
+    elapsed = last_length = unsettled = 0.0
+    splits = 0
+    while pending:
+        length = pending[-1] - elapsed
+        ratio = length / last_length if length < LARGEST_RATIO * last_length else 0.0  # 0 is an implicit Euler step
+        weight = (1 + ratio) / (1 + 2 * ratio)
+        known = u + ratio**2 / (1 + 2 * ratio) * (u - before)
+        scale = max(scale, abs(u[centre]))
+        try:
+            after, correction = _newton(pde, stencil, pde.horizon - pending[-1], weight * length, known, scale)
+        except StepError:  # Newton's method starts closer in a shorter step
+            splits += 1
+            if splits > MOST_SPLITS or length < SHORTEST_STEP * pde.horizon:
+                raise
+            pending.append(elapsed + length / 2)
+            continue
+        before, u, unsettled = u, after, unsettled + correction
+        elapsed, last_length = pending.pop(), length
+    return Solution(float(u[centre]), unsettled)
+
+
+def _cell_averages(pde: Pde, x: Array) -> Array:
+    """With point values, the error would depend on where g's corners and jumps fall between the nodes."""
+    places = (np.arange(SAMPLES_IN_CELL) + 0.5) / SAMPLES_IN_CELL - 0.5
+    widths = np.minimum((x[2:] - x[:-2]) / 2, 2 * np.diff(x)[:-1])
+    inner = payoff(pde, x[1:-1, None] + widths[:, None] * places).mean(1)
+    return np.concatenate([payoff(pde, x[:1]), inner, payoff(pde, x[-1:])])
+
+
+def _newton(pde: Pde, stencil: Stencil, t: float, length: float, known: Array, scale: float) -> tuple[Array, float]:
+    """Solve u + length · f(u) = known. Also returns the last correction, if that was not negligible."""
+    times, u = np.full_like(known, t), known
+    added = np.zeros_like(known)
+    for iteration in range(NEWTON_ITERATIONS):
+        slope, curvature = stencil.derivatives(u)
+        local = linearise(pde, times, stencil.x, u, slope, curvature)
+        if iteration < 2:  # then frozen, so that the equations stop moving
+            needed = stencil.upwinding(local)
+            added[1:-1] = np.maximum(added, needed)[1:-1]
+        residual = known - u - length * (local.f - added * curvature)
+        if not np.isfinite(residual).all():
+            raise StepError(f"f is not finite at x = {stencil.x[~np.isfinite(residual)][0]:.4g}")
+        diffusion = length * (local.diffusion + added)
+        correction = stencil.solve(1 + length * local.discount, length * local.drift, diffusion, residual)
+        u = u + correction
+        if iteration == 0:
+            stencil.choose_ends(needed)
+        size = scale or np.abs(u).max() or 1.0
+        change = float((np.abs(correction) / (np.abs(u) + size)).max())
+        if change <= NEWTON_TOLERANCE:
+            change = 0.0
+            break
+    if not change < 0.01:
+        raise StepError("Newton's method does not settle, as when the solution blows up")
+    backward = local.diffusion < -0.01 * np.abs(local.diffusion).max()
+    if backward.any():
+        raise StepError(f"f grows with the Hessian at x = {stencil.x[backward][0]:.4g}, which is ill-posed")
+    return u, change * size

@@ -1,0 +1,228 @@
+"""The classical solvers: which one is chosen, what it gives, and whether its error bar tells the truth."""
+
+import math
+from statistics import NormalDist
+
+import pytest
+import torch
+
+from deep2bsde_cli.equation.equation import Equation
+from deep2bsde_cli.equation.file import equation_from_data
+from deep2bsde_cli.errors import DivergenceError, InputError
+from deep2bsde_cli.method.reference.branching import offspring_of
+from deep2bsde_cli.method.reference.choose import check_equation, make_reference_solver
+from deep2bsde_cli.method.reference.form import recognise
+from deep2bsde_cli.method.settings import Settings
+from deep2bsde_cli.noise import Noise
+from deep2bsde_cli.state import from_bytes, to_bytes
+
+
+def pde(f, g="sum(x**2)", dim=1, horizon=1, x0=0, **keys):
+    return equation_from_data({"f": f, "g": g, "dim": dim, "horizon": horizon, "x0": x0, **keys}).pde
+
+
+def start(equation, iterations, solver="auto", seed=0, batch_size=None):
+    train = {"iterations": iterations, "batch_size": batch_size}
+    settings = Settings.make(method={"name": "reference", "solver": solver}, train=train)
+    return make_reference_solver(equation, settings, Noise(seed, dtype=torch.float64))
+
+
+def finish(solver):
+    rows = []
+    while solver.answer is None:
+        rows.append(solver.advance(0.0))
+    return [row for row in rows if row]
+
+
+def solve(equation, iterations, **options):
+    """The estimate and its error bar."""
+    solver = start(equation, iterations, **options)
+    finish(solver)
+    return solver.answer.estimate, math.hypot(*solver.answer.parts.values())
+
+
+def black_scholes(volatility, rate):
+    return f"-0.5 * {volatility}**2 * x[0]**2 * hess[0, 0] + {rate} * (u - x[0] * grad[0])"
+
+
+def call_at_the_money(volatility, rate, horizon):
+    spread, cdf = volatility * math.sqrt(horizon), NormalDist().cdf
+    upper = rate * horizon / spread + spread / 2
+    return cdf(upper) - math.exp(-rate * horizon) * cdf(upper - spread)
+
+
+ALLEN_CAHN = pde("-0.5 * trace(hess) - u + u**3", "1 / (2 + 0.4 * sum(x**2))", 20, 0.3)
+HJB = pde("-trace(hess) + sum(grad**2)", "log((1 + sum(x**2)) / 2)", 100)
+GBM = pde("-0.5 * sum(where(hess_diag >= 0, 1, 0.5) * hess_diag)", "mean(sigmoid(x**2))", x0=-2)
+UNCERTAIN = "-0.5 * sum(x**2 * where(hess_diag >= 0, 0.2, 0.1)**2 * hess_diag)"
+MERTON = "0.18 * grad[0]**2 / hess[0, 0]"
+SQUARE_ROOT = "-0.045 * x[0] * hess[0, 0] - 0.5 * (0.04 - x[0]) * grad[0]"
+
+
+@pytest.mark.parametrize(
+    ("equation", "iterations", "true"),
+    [
+        (ALLEN_CAHN, 20, 0.3086985),
+        (pde("-trace(hess) - u + u**3", "1 / (2 + 0.4 * sum(x**2))", 50, 0.3), 40, 0.09908117),
+        (HJB, 3, 4.590162),
+        (pde("-trace(hess) + 10 * sum(grad**2)", "log((1 + sum(x**2)) / 2)", 100), 10, 4.492929),
+        (pde("-2 * trace(hess) - 0.1 * dot(grad, grad) + 3", "sum(x)", 4, 0.5, 10), 10, 40 + 0.2 - 1.5),
+        (pde("-trace(hess)", dim=3, x0=10), 3, 306),
+        (pde("-trace(hess) + 1e-14 * sum(grad**2)", dim=3, x0=10), 3, 306),
+        (pde("-trace(hess) + 0.05 * u", dim=3, x0=10), 3, 306 * math.exp(-0.05)),
+        (pde("-trace(hess) + u - 1", "0", 3), 0, 1 - math.exp(-1)),
+    ],
+)
+def test_monte_carlo_gives_known_values(equation, iterations, true):
+    estimate, bar = solve(equation, iterations)
+    assert abs(estimate - true) <= 3 * bar
+    assert estimate == pytest.approx(true, rel=0.002)
+    assert bar < 0.003 * true
+
+
+ONE_DIMENSIONAL = {
+    "gbm_1": (GBM, 0.9314475),
+    "call spread": (pde(UNCERTAIN, "relu(x[0] - 90) - relu(x[0] - 110)", x0=100), 11.20456),
+    "tiny units": (pde(black_scholes(0.2, 0.05), "relu(1e6 * x[0] - 1)", x0=1e-6), call_at_the_money(0.2, 0.05, 1)),
+    "wide spread": (pde(black_scholes(1, 0.05), "relu(x[0] - 1)", 1, 10, 1), call_at_the_money(1, 0.05, 10)),
+    "positive x only": (pde(black_scholes(0.5, 0), "log(x[0])", x0=2), math.log(2) - 0.125),
+    "merton": (pde(MERTON, "-exp(-0.5 * x[0])", x0=1), -math.exp(-0.68)),
+    "merton with power utility": (pde(MERTON, "sqrt(x[0])", x0=1), math.exp(0.18)),
+    "x0 at the edge": (pde(SQUARE_ROOT, "x[0]"), 0.04 * (1 - math.exp(-0.5))),
+    "fast mean reversion": (pde("-0.5 * hess[0, 0] + 10 * x[0] * grad[0]", x0=1), 0.05),
+    "digital": (pde("-0.5 * sum(where(hess_diag >= 0, 1, 0.25) * hess_diag)", "where(x[0] > 0, 1, 0)"), 2 / 3),
+    "transport": (pde("-grad[0]", "sin(x[0])"), math.sin(1)),
+    "viscosity solution": (pde("0.5 * grad[0]**2", "-abs(x[0])"), -0.5),
+    "rarefaction": (pde("-u * grad[0]", "where(x[0] > 0, 1, -1)", x0=0.3, problem="initial"), 0.3),
+    "shock from afar": (pde("-u * grad[0]", "where(x[0] < -500, 2000, 0)", problem="initial"), 2000),
+    "source in time": (pde("-hess[0, 0] - 3 * t**2", "0"), 1),
+}
+
+
+@pytest.mark.parametrize("name", ONE_DIMENSIONAL)
+def test_finite_differences_lie_within_their_error_bar(name):
+    equation, true = ONE_DIMENSIONAL[name]
+    estimate, bar = solve(equation, 2 if name in ("fast mean reversion", "rarefaction") else 1)
+    assert abs(estimate - true) <= bar < 0.03 * abs(true)
+
+
+def test_finite_differences_converge_at_second_order():
+    rows = finish(start(pde("-0.5 * hess[0, 0]", "cos(x[0])"), 2))
+    errors = [row.y0 - math.exp(-0.5) for row in rows]
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.1)
+    assert errors[1] / errors[2] == pytest.approx(4, rel=0.1)
+
+
+def test_a_payoff_that_outgrows_the_domain_widens_the_bar():
+    solver = start(pde("-0.5 * hess[0, 0]", "exp(0.6 * x[0]**2)"), 0)  # its mean is infinite
+    finish(solver)
+    assert solver.answer.parts["domain"] > solver.answer.estimate
+
+
+def test_a_solution_that_blows_up_gives_no_number():
+    with pytest.raises(DivergenceError, match="blows up"):
+        solve(pde("-hess[0, 0] - u**2", "2"), 0)
+
+
+def test_an_equation_that_needs_a_boundary_condition_is_refused():
+    with pytest.raises(InputError, match="boundary condition"):
+        start(pde("-0.5 * hess[0, 0]", "log(x[0])", x0=1), 0)
+
+
+def test_allen_cahn_branches_as_in_the_paper():
+    offspring = offspring_of(ALLEN_CAHN, recognise(ALLEN_CAHN))
+    assert offspring.rate == pytest.approx(1)
+    assert offspring.weights == pytest.approx({1: 4, 3: -2})
+
+
+def test_branching_agrees_with_finite_differences():
+    equation = pde("-0.3 * hess[0, 0] + 0.2 - 0.5 * u + 0.8 * u**2", "0.5 * cos(2 * x[0])", horizon=0.2, x0=0.3)
+    estimate, bar = solve(equation, 10, solver="branching")
+    assert abs(estimate - solve(equation, 1)[0]) < 3 * bar < 0.005
+
+
+def test_the_noise_is_the_spread_between_seeds():
+    solvers = [start(ALLEN_CAHN, 0, seed=seed, batch_size=4000) for seed in range(8)]
+    scores = [(finish(solver)[-1].y0 - 0.3086985) / solver.answer.parts["noise"] for solver in solvers]
+    assert 0.5 < math.sqrt(sum(score**2 for score in scores) / len(scores)) < 1.6
+
+
+@pytest.mark.parametrize(
+    ("equation", "true"),
+    [
+        (pde("-trace(hess) + sum(grad**2)", "sum(x)", 10), -10),
+        (pde("-trace(hess) + 5 * sum(grad**2)", "sum(x)", 10), -50),
+        (pde("-trace(hess) + 1e4 * sum(grad**2)", "sum(x)", 10), -1e5),
+        (pde("-trace(hess)", "exp(sum(x))", 10), math.exp(10)),
+        (pde("-0.5 * trace(hess) - u + u**3", "0.5 + 0.3 * cos(x[0])", 2, 0.6), 0.8830),
+    ],
+)
+def test_heavy_tails_widen_the_bar(equation, true):
+    solver = start(equation, 1)
+    finish(solver)
+    assert abs(solver.answer.estimate - true) < solver.answer.parts["tails"]
+    assert "far off" in solver.answer.notes[-1]
+
+
+def test_one_sample_claims_no_accuracy():
+    estimate, bar = solve(HJB, 0, batch_size=1)
+    assert bar >= abs(estimate)
+
+
+def test_the_form_is_found_however_it_is_written():
+    form = recognise(pde("-sum(hess_diag * 3) + norm(grad)**2 / 4 + u * (u - 1) * (u + 2)", dim=5))
+    assert (form.diffusion, form.quadratic) == pytest.approx((3, 0.25))
+    assert form.polynomial == pytest.approx((0, -2, 1, 1))
+
+
+def test_the_form_is_found_in_python_functions():
+    def f(t, x, u, grad, hess):
+        return -(hess * torch.eye(3, dtype=hess.dtype)).sum() + 2 * grad @ grad
+
+    form = recognise(Equation(f, lambda x: x.sum(), 3, 1, 0).pde)
+    assert (form.diffusion, form.quadratic, form.polynomial) == (1, 2, (0,))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "min(u, 1000)",
+        "relu(-u - 50)",
+        "sin(u)",
+        "relu(norm(grad) - 100)",
+        "relu(-hess_diag[2] - 1000)",
+        "0.01 * hess[0, 1]",
+        "0.001 * hess_diag[1]",
+        "1e-6 * grad[0]",
+        "where(t > 0.99, u, 0)",
+        "where(x[1] > 30, 1, 0)",
+        "exp(-100 * sum((x - 1)**2))",
+        "u + sum(grad**2)",
+    ],
+)
+def test_a_form_that_holds_only_in_part_is_refused(term):
+    with pytest.raises(InputError, match=r"(?s)method=newton.*dim = 1.*polynomial"):
+        check_equation(pde(f"-trace(hess) + {term}", dim=3), Settings.make(method="reference"))
+
+
+def test_a_named_solver_that_does_not_fit_is_refused():
+    with pytest.raises(InputError, match=r"method\.solver: finite_differences"):
+        start(HJB, 0, solver="finite_differences")
+
+
+def test_trees_that_would_fill_the_memory_are_refused():
+    with pytest.raises(InputError, match=r"Shorten equation\.horizon"):
+        start(pde("-trace(hess) - u + u**3", "0.5", 2, 30), 0)
+
+
+@pytest.mark.parametrize(("equation", "batch_size"), [(ALLEN_CAHN, 2000), (HJB, 12_000), (GBM, None)])
+def test_a_restored_run_goes_on_exactly(equation, batch_size):
+    first = start(equation, 1, batch_size=batch_size)
+    early = first.advance(0.0)  # for HJB this is part of a batch
+    second = start(equation, 1, seed=1, batch_size=batch_size)
+    second.restore(from_bytes(to_bytes(first.state())))
+    rows = finish(first)
+    assert finish(second) == rows
+    assert second.answer == first.answer
+    assert [row.iteration for row in [early, *rows] if row] == [0, 1]
+    assert all(0 < row.loss < math.inf and row.lr == 0 for row in rows)
