@@ -1,0 +1,270 @@
+"""Reads points.csv, as people and spreadsheets save it."""
+
+import csv
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from deep2bsde_cli.errors import InputError, shorten
+from deep2bsde_cli.text import read_text
+
+SIZE_LIMIT = 50_000_000
+HEADER_WITHIN = 100  # lines that are not empty
+SPACES = " "  # as a delimiter: any run of white space
+ONE_COLUMN = "\0"  # a delimiter that no text holds
+DELIMITERS = (ONE_COLUMN, ",", ";", "\t", "|", SPACES)
+TIME = -1  # the key of column t, beside the keys 0, 1, ... of x0, x1, ...
+
+_INVISIBLE = str.maketrans("", "", "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u202a\u202c")
+_TO_ASCII = str.maketrans("−–‐‑－＋．０１２３４５６７８９", "-----+.0123456789")
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
+_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_COLUMN = re.compile(r"(?:(?P<time>t)|x[ _]?(?P<index>[0-9]{1,9}|\[[0-9]{1,9}\])?)(?: ?\(\D*\)| ?\[\D*\])?")
+_PLAIN_NUMBER = re.compile(r"[+-]?(?:[0-9]+|[0-9]*\.(?![0-9]{3}$)[0-9]+)(?:[eE][+-]?[0-9]+)?")
+# By decimal mark. The other mark, a space or an apostrophe may group thousands.
+_NUMBERS = {
+    mark: re.compile(
+        rf"(?P<sign>[+-]?)(?=[{mark}]?[0-9])"
+        rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?P<group>[{other}\s'’])[0-9]{{3}}(?:(?P=group)[0-9]{{3}})*(?![eE]))"
+        rf"(?:[{mark}](?P<fraction>[0-9]*))?(?P<exponent>[eE][+-]?[0-9]+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+@dataclass(frozen=True)
+class Points:
+    x: np.ndarray  # [n, d]
+    t: np.ndarray | None  # [n]
+    lines: list[int]  # of each point in the file, from 1
+    ignored: list[str]  # the names of the other columns
+
+
+@dataclass(frozen=True)
+class _Header:
+    line: int
+    delimiter: str
+    names: list[str]  # without empty ones at the end
+
+
+@dataclass(frozen=True)
+class _Cell:
+    line: int
+    column: str
+    text: str
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"line {self.line}, column {self.column}: {problem}")
+
+
+def read_points(path: Path | str, dim: int) -> Points:
+    lines = read_text(path, limit=SIZE_LIMIT).translate(_INVISIBLE).split("\n")
+    try:
+        return _parse(lines, dim)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse(lines: list[str], dim: int) -> Points:
+    header = _find_header(lines, dim)
+    places = _places(header, dim)
+    rows = list(_data_rows(lines, header))
+    if not rows:
+        raise InputError(f"there are no points below the header on line {header.line}. Add a row for each point.")
+    cells = [_Cell(line, header.names[place], row[place]) for line, row in rows for place in places]
+    table = np.array(_numbers(cells, header.delimiter)).reshape(len(rows), len(places))
+    used = set(places)
+    ignored = [
+        name or f"column {place + 1}"
+        for place, name in enumerate(header.names)
+        if place not in used and (name or any(row[place] for _, row in rows))
+    ]
+    t = table[:, dim].copy() if len(places) > dim else None
+    return Points(table[:, :dim].copy(), t, [line for line, _ in rows], ignored)
+
+
+def _split(lines: list[str], delimiter: str, first_line: int = 1) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line, and its cells without surrounding spaces or empty ones at the end."""
+    if delimiter == ONE_COLUMN:
+        yield from ((line, _trimmed([text.strip().strip('"')])) for line, text in enumerate(lines, first_line))
+        return
+    if delimiter == SPACES:
+        lines = [" ".join(text.split()) for text in lines]
+    else:  # a space after a closing quote is no mistake, though an unclosed quote is
+        after_quote = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
+        lines = [after_quote.sub('"', text) for text in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = first_line
+    try:
+        for cells in reader:
+            yield line, _trimmed(cells)
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"line {line}: {shorten(lines[line - first_line])} cannot be split into cells ({error}). "
+            "Check that each quotation mark is closed."
+        ) from None
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    """The cells of a line that may be a title, and so need not be valid CSV."""
+    try:
+        return next(_split([text], delimiter))[1]
+    except InputError:
+        return []
+
+
+def _key(name: str) -> int | None:
+    """Which coordinate a column holds, or TIME. A bare x is x0, and a unit in brackets may follow."""
+    match = _COLUMN.fullmatch(" ".join(unicodedata.normalize("NFKC", name).casefold().strip("#'“”‘’ ").split()))
+    if not match:
+        return None
+    return TIME if match["time"] else int((match["index"] or "0").strip("[]"))
+
+
+def _find_header(lines: list[str], dim: int) -> _Header:
+    """The line and delimiter that give the most columns of ours. A title may mention some of them too."""
+    top = [(line, text) for line, text in enumerate(lines, 1) if text.strip(",;| \t")][:HEADER_WITHIN]
+    if not top:
+        raise InputError(f"the file is empty. Write the header {_expected(dim)}, and a row for each point.")
+    declared = _SEP_LINE.fullmatch(top[0][1])
+    candidates = []
+    for (line, text), (_, below) in zip(top, [*top[1:], (0, "")]):
+        if "x" not in text.casefold():
+            continue
+        for delimiter in [declared[1]] if declared and declared[1] in DELIMITERS else DELIMITERS:
+            names = _cells(text, delimiter)
+            keys = {_key(name) for name in names}
+            if count := len(keys - {None, TIME}):
+                above_numbers = any(map(_readings, _cells(below, delimiter)))
+                rank = (min(count, dim), delimiter != SPACES, above_numbers or delimiter == ONE_COLUMN, -line)
+                candidates.append((rank, _Header(line, delimiter, names)))
+    if not candidates:
+        line, text = top[bool(declared) and len(top) > 1]
+        raise InputError(
+            f"no header names the columns: line {line} is {shorten(text)}. "
+            f"Put the line {_expected(dim)} above the points, with t as a further column if you need it."
+        )
+    header = max(candidates, key=lambda candidate: candidate[0])[1]
+    if header.delimiter == SPACES and header.names[0] == "#":  # as NumPy's savetxt writes it
+        header = _Header(header.line, SPACES, header.names[1:])
+    for line, text in top:
+        cells = _cells(text, header.delimiter) if line < header.line else []
+        if len(cells) == len(header.names) and all(
+            _readings(cell) for cell, name in zip(cells, header.names) if _key(name) is not None
+        ):
+            raise InputError(
+                f"line {line}: {shorten(text)} looks like a point, but the header is below it, on line {header.line}. "
+                "Move the header to the top."
+            )
+    return header
+
+
+def _expected(dim: int) -> str:
+    return ",".join(f"x{index}" for index in range(dim)) if dim <= 4 else f"x0,x1,...,x{dim - 1}"
+
+
+def _places(header: _Header, dim: int) -> list[int]:
+    """Where x0, x1, ... and then t, if it is there, stand in a row."""
+    where, places = f"line {header.line}", dict[int, int]()
+    for place, name in enumerate(header.names):
+        if (key := _key(name)) is None:
+            continue
+        if key in places:
+            first = places[key]
+            raise InputError(
+                f"{where}: columns {first + 1} ({header.names[first]!r}) and {place + 1} ({name!r}) "
+                "name the same thing. Remove or rename one."
+            )
+        places[key] = place
+    if 0 not in places and max(places) == dim:
+        raise InputError(
+            f"{where}: the columns end at {header.names[places[dim]]!r} and there is no x0, so they seem to be "
+            f"counted from 1. Count from 0: {_expected(dim)}."
+        )
+    if max(places) >= dim:
+        raise InputError(
+            f"{where}: there is a column {header.names[places[max(places)]]!r}, but the equation has dim = {dim}. "
+            f"Keep only {_expected(dim)}, or check that this is the right result."
+        )
+    if missing := [f"x{index}" for index in range(dim) if index not in places]:
+        raise InputError(
+            f"{where}: there is no column {', '.join(missing[:3])}{', ...' * (len(missing) > 3)} in "
+            f"{shorten(header.names)}. The equation has dim = {dim}, so give all of {_expected(dim)}."
+        )
+    for name in header.names:
+        if TIME not in places and re.match(r"times?\b", name, re.IGNORECASE):
+            raise InputError(f"{where}: is {name!r} the equation's time? If so call it t, and otherwise remove it.")
+    return [places[key] for key in [*range(dim), TIME] if key in places]
+
+
+def _data_rows(lines: list[str], header: _Header) -> Iterator[tuple[int, list[str]]]:
+    width = len(header.names)
+    # Comments and the fence of a pasted block. A spreadsheet's error value, such as #N/A, is no comment.
+    body = ["" if re.match(r"\s*(#\s|```)", text) else text for text in lines[header.line :]]
+    for line, cells in _split(body, header.delimiter, header.line + 1):
+        if not cells or cells == header.names:  # joined files repeat their header
+            continue
+        text = lines[line - 1]
+        ends_in_empty_cells = header.delimiter != SPACES and text.count(header.delimiter) >= width - 1
+        if len(cells) > width or (len(cells) < width and not ends_in_empty_cells):
+            commas = header.delimiter == "," and len(cells) > width
+            raise InputError(
+                f"line {line}: {shorten(text)} has {len(cells)} cell(s), but the header names {width}. "
+                "Give each row one cell for each column, or remove the line."
+                + " With decimal commas, separate the cells by semicolons."
+                * commas
+            )
+        if _TOTAL.fullmatch(cells[0]):
+            raise InputError(f"line {line}: {shorten(text)} looks like a total, not a point. Remove or relabel it.")
+        yield line, cells + [""] * (width - len(cells))
+
+
+def _readings(text: str) -> dict[str, float]:
+    """The value under each decimal mark with which the text is a number."""
+    if _PLAIN_NUMBER.fullmatch(text):  # most cells, and several times faster
+        return dict.fromkeys("." if "." in text else ".,", float(text))
+    readings, text = {}, text.translate(_TO_ASCII)
+    for mark, pattern in _NUMBERS.items():
+        if match := pattern.fullmatch(text):
+            whole = re.sub(r"\D", "", match["whole"])
+            readings[mark] = float(f"{match['sign']}0{whole}.{match['fraction'] or 0}{match['exponent'] or ''}")
+    return readings
+
+
+def _numbers(cells: list[_Cell], delimiter: str) -> list[float]:
+    """A cell such as 1,234 has two readings. Those with only one show which decimal mark the file uses."""
+    readings = [_readings(cell.text) for cell in cells]
+    marks = {mark for reading in readings if len(reading) == 1 for mark in reading}
+    numbers = []
+    for cell, reading in zip(cells, readings):
+        values = set(reading.values())
+        if not cell.text:
+            raise cell.error("the cell is empty. Fill it in, or remove the row.")
+        if not values or not all(map(math.isfinite, values)):
+            raise cell.error(f"{shorten(cell.text)} is not a finite number. Write one such as 100, -0.5 or 1e-3.")
+        if len(values) == 1:
+            numbers.append(values.pop())
+        elif len(marks) == 1:
+            numbers.append(reading[min(marks)])
+        elif "," not in marks and "." in cell.text and delimiter != ";":  # nothing hints at decimal commas
+            numbers.append(reading["."])
+        else:
+            small, large = sorted(values, key=abs)
+            raise cell.error(
+                f"{cell.text!r} may mean {small:g} or {large:.0f}, and the other coordinates do not settle it. "
+                f"Write {cell.text}0 for the first, or {large:.0f} for the second."
+            )
+    return numbers
