@@ -17,12 +17,13 @@ FAILURE = "failure.json"  # of a run or a job: something that another try may me
 METRICS = "metrics.csv"
 CHECKPOINT = "checkpoint.safetensors"
 MODEL = "model.safetensors"
+SECTION = "section.json"
 RESULT = "result.json"
 TENSORBOARD = "tensorboard"
 
 _LOCK = ".lock"
-_REPORTS = [f"{stem}.{kind}" for stem in ("table", "sweep") for kind in ("csv", "md", "tex")]
-_FIGURES = ["convergence.png", "solution.png", "sweep.png"]
+_REPORTS = [f"{stem}.{kind}" for stem in ("table", "sweep", "comparison") for kind in ("csv", "md", "tex")]
+_FIGURES = ["convergence.png", "solution.png", "sweep.png", "comparison.png"]
 
 
 def run_directory(directory: Path, run: int) -> Path:

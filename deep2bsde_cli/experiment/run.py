@@ -18,9 +18,12 @@ from deep2bsde_cli.experiment.metrics import HEADER, MetricsWriter, parse_metric
 from deep2bsde_cli.experiment.plan import Plan
 from deep2bsde_cli.experiment.process import describe_environment
 from deep2bsde_cli.experiment.progress import Progress
+from deep2bsde_cli.experiment.section import write_section
 from deep2bsde_cli.experiment.tensors import read_state, write_state
+from deep2bsde_cli.method.newton.model import NewtonModel
 from deep2bsde_cli.method.registry import make_solver
 from deep2bsde_cli.method.solver import Row, Solver
+from deep2bsde_cli.state import State
 
 POLL_SECONDS = 0.1
 CHECKPOINT_SHARE = 0.03  # of the time
@@ -139,6 +142,8 @@ class _Run:
         model = solver.model() if answer else None
         if model is not None:
             write_state(model_path, model)
+            if self.plan.settings.method.name == "newton":
+                self._store_section(model)
         result = {
             "status": "finished" if answer else "diverged",
             "reason": divergence,
@@ -152,3 +157,10 @@ class _Run:
         }
         write_json(self.directory / layout.RESULT, result)
         (self.directory / layout.CHECKPOINT).unlink(missing_ok=True)
+
+    def _store_section(self, model: State) -> None:
+        pde = self.plan.equation.pde
+        try:
+            write_section(self.directory, pde, NewtonModel(pde, self.plan.settings, model))
+        except Exception as error:  # a figure is not worth an answer
+            self.notes.append(f"Its curves for solution.png could not be made: {error}")

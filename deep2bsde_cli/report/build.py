@@ -1,14 +1,24 @@
 """Reports, from stored results alone."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from deep2bsde_cli.errors import InputError, StorageError
 from deep2bsde_cli.experiment.files import write_text
+from deep2bsde_cli.experiment.layout import lock, refuse_used
+from deep2bsde_cli.experiment.section import read_section
 from deep2bsde_cli.experiment.stored import StoredExperiment, read_experiment
+from deep2bsde_cli.experiment.sweep import is_sweep
 from deep2bsde_cli.report import history
-from deep2bsde_cli.report.conclusion import closing_lines
+from deep2bsde_cli.report.comparison import comparison_csv, comparison_lines, comparison_table
+from deep2bsde_cli.report.conclusion import answer_line, closing_lines
 from deep2bsde_cli.report.convergence import draw_convergence
-from deep2bsde_cli.report.table import Table, to_csv, to_latex, to_markdown
+from deep2bsde_cli.report.entries import Entry, experiment_entries, fewest_keys, overall_status, sweep_entries
+from deep2bsde_cli.report.overview import draw_overview
+from deep2bsde_cli.report.pooling import describe_pool, group_by_seed, merge
+from deep2bsde_cli.report.solution import draw_solution
+from deep2bsde_cli.report.table import Table, one_line, to_csv, to_latex, to_markdown
 
 
 @dataclass(frozen=True)
@@ -23,17 +33,105 @@ def report_experiment(directory: Path | str) -> Report:
     return _report_runs(read_experiment(directory), Path(directory))
 
 
-def _report_runs(experiment: StoredExperiment, output: Path) -> Report:
+def report_sweep(directory: Path | str) -> Report:
+    return _report_jobs(sweep_entries(Path(directory)), Path(directory))
+
+
+def report_directories(directories: Sequence[Path | str], output: Path | None = None) -> Report:
+    """One directory is rebuilt in place, unless `output` is given. Several are pooled or compared in `output`."""
+    paths = [Path(directory) for directory in directories]
+    if len(paths) == 1 and (output is None or output.resolve() == paths[0].resolve()):
+        return _rebuild(paths[0])
+    if output is None or not paths:
+        raise InputError("a report of several directories needs a new one to go to. Give it as --output.")
+    jobs = [sweep_entries(path) if is_sweep(path) else None for path in paths]
+    experiments, missing = [], []
+    for path, entries in zip(paths, jobs):
+        experiments += [read_experiment(path)] if entries is None else [e.experiment for e in entries if e.experiment]
+        missing += [f"Left out: job {e.name} of {path} ({e.reason})." for e in entries or () if not e.experiment]
+    refuse_used(output)
+    with lock(output):
+        if len(paths) == 1 and jobs[0] is not None:
+            return _report_jobs(jobs[0], output)
+        groups = group_by_seed(experiments)
+        if len(groups) == 1:
+            return _report_group(groups[0], output, missing)
+        return _report_groups(groups, output, missing)
+
+
+def _rebuild(directory: Path) -> Report:
+    if not is_sweep(directory):
+        return report_experiment(directory)
+    for entry in sweep_entries(directory):
+        if entry.experiment:
+            _report_runs(entry.experiment, entry.experiment.directory)
+    return report_sweep(directory)
+
+
+def _report_runs(experiment: StoredExperiment, output: Path, preamble: Sequence[str] = ()) -> Report:
     plan, rows = experiment.plan, history.sound_rows(experiment)
     title = f"{plan.equation.name} (d = {plan.equation.dim}), method={plan.settings.method.name}"
-    title = f"{plan.title}: {title}" if plan.title else title
+    title = one_line(f"{plan.title}: {title}" if plan.title else title)
     frame = history.tabulate(experiment, rows)
     tables = [history.history_table(experiment, frame, title)]
     if published := history.published_table(experiment, frame):
         tables.append(published)
-    lines = closing_lines(experiment)
-    write_text(output / "table.csv", to_csv(history.COLUMNS, frame[history.COLUMNS].itertuples(index=False)))
-    write_text(output / "table.md", to_markdown(tables, lines))
-    write_text(output / "table.tex", to_latex(tables, lines))
+    lines = [*preamble, *closing_lines(experiment)]
+    csv = to_csv(history.COLUMNS, frame[history.COLUMNS].itertuples(index=False))
+    report = _write(output, "table", csv, Report(tables, lines, experiment.status, output))
     draw_convergence(output / "convergence.png", title, experiment, rows)
-    return Report(tables, lines, experiment.status, output)
+    if plan.settings.method.name == "newton" and experiment.finished_runs:
+        try:
+            sections = [read_section(run.directory) for run in experiment.finished_runs]
+        except StorageError as error:
+            return replace(report, lines=[*report.lines, f"solution.png is not drawn: {error}"])
+        draw_solution(output / "solution.png", title, experiment, sections)
+    return report
+
+
+def _report_group(group: list[StoredExperiment], output: Path, preamble: Sequence[str] = ()) -> Report:
+    return _report_runs(merge(group), output, [*preamble, describe_pool(group)] if len(group) > 1 else preamble)
+
+
+def _report_jobs(entries: list[Entry], output: Path) -> Report:
+    title = f"Sweep of {len(entries)} job{'s' * (len(entries) != 1)}"
+    lines = comparison_lines(entries, "job")
+    if entries and "seed" in entries[0].keys:
+        names = {entry.experiment.directory: entry.name for entry in entries if entry.experiment}
+        for group in group_by_seed([entry.experiment for entry in entries if entry.experiment]):
+            if len(group) > 1 and (merged := merge(group)).pooled:
+                jobs = ", ".join(names[experiment.directory] for experiment in group)
+                lines.append(f"Jobs {jobs} pooled: {answer_line(merged, merged.pooled)}, {merged.verdict}.")
+    report = Report([comparison_table(entries, "job", title, [])], lines, overall_status(entries), output)
+    report = _write(output, "sweep", comparison_csv(entries, "job"), report)
+    draw_overview(output / "sweep.png", title, entries)
+    return report
+
+
+def _report_groups(groups: list[list[StoredExperiment]], output: Path, preamble: list[str]) -> Report:
+    if not groups:
+        raise InputError("none of these sweeps' jobs has started, so there is nothing to report. Resume them first.")
+    entries, title = experiment_entries(groups), "Comparison"
+    shown = [replace(entry, name=str(place)) for place, entry in enumerate(fewest_keys(entries))]
+    notes = [f"Row {place}: {entry.name}" for place, entry in enumerate(entries)]
+    if hidden := [key for key in entries[0].keys if key not in shown[0].keys]:
+        notes.append(f"They also differ in {', '.join(hidden)}: see comparison.csv.")
+    tables = []
+    for place, group in enumerate(groups):
+        if len(group) > 1:
+            with lock(output / f"pooled-{place}"):
+                table = _report_group(group, output / f"pooled-{place}").tables[0]
+            notes_of_pool = [*table.notes, describe_pool(group)]
+            tables.append(replace(table, title=f"Row {place}: {table.title}", notes=notes_of_pool))
+    lines = [*preamble, *comparison_lines(shown, "row")]
+    report = Report([comparison_table(shown, "row", title, notes), *tables], lines, overall_status(entries), output)
+    report = _write(output, "comparison", comparison_csv(entries, "directory"), report)
+    draw_overview(output / "comparison.png", title, shown)
+    return report
+
+
+def _write(output: Path, stem: str, csv: str, report: Report) -> Report:
+    write_text(output / f"{stem}.csv", csv)
+    write_text(output / f"{stem}.md", to_markdown(report.tables, report.lines))
+    write_text(output / f"{stem}.tex", to_latex(report.tables, report.lines))
+    return replace(report, lines=[one_line(line) for line in report.lines])

@@ -13,7 +13,7 @@ def closing_lines(experiment: StoredExperiment) -> list[str]:
     pooled = experiment.pooled
     if pooled is None:
         return [*lines, "No run has finished, so there is no answer."]
-    lines.append(_answer_line(experiment, pooled))
+    lines.append(answer_line(experiment, pooled))
     if parts := [(size, name) for name, size in pooled.parts.items() if size > 0]:
         listed = "; ".join(f"{number(size, 2)} from {CAUSES.get(name, name)}" for size, name in sorted(parts)[::-1])
         lines.append(f"Parts of the uncertainty, which add in squares: {listed}.")
@@ -34,7 +34,7 @@ def _run_lines(experiment: StoredExperiment) -> list[str]:
     return lines
 
 
-def _answer_line(experiment: StoredExperiment, pooled: Pooled) -> str:
+def answer_line(experiment: StoredExperiment, pooled: Pooled) -> str:
     finished, total = len(experiment.finished_runs), len(experiment.runs)
     source = f"{total} run{'s' * (total > 1)}" if finished == total else f"only {finished} of {total} runs"
     if pooled.uncertainty is None and finished > 1:

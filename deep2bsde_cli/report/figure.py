@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from deep2bsde_cli.experiment.files import replacing
 from deep2bsde_cli.report.table import one_line
@@ -49,13 +50,22 @@ def drawing(
             figure.savefig(temporary, format="png", dpi=130)
 
 
-def log_scale(axes: Axes) -> None:
-    """A logarithmic y axis, unless there is nothing above zero to show on it."""
-    if axes.dataLim.y1 > 0:
-        axes.set_yscale("log")
+def log_scale(axes: Axes, name: str = "y") -> None:
+    """A logarithmic axis, unless there is nothing above zero to show on it."""
+    if getattr(axes.dataLim, f"{name}1") <= 0:
+        return
+    axes.set(**{f"{name}scale": "log"})
+    low, high = getattr(axes, f"get_{name}lim")()
+    if high < 10 * low:  # no two powers of ten to label
+        axis = getattr(axes, f"{name}axis")
+        axis.set_major_locator(MaxNLocator(5))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(NullLocator())
 
 
-def legend_below(figure: Figure, columns: int) -> None:
-    entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())}
+def legend_below(figure: Figure, columns: int, panels: list[Axes] | None = None) -> None:
+    entries = {
+        label: handle for axes in panels or figure.axes for handle, label in zip(*axes.get_legend_handles_labels())
+    }
     if entries:
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)

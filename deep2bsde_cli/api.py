@@ -1,0 +1,122 @@
+"""The Python interface: solve an equation, go on with an experiment, or open a stored one."""
+
+import warnings
+from collections.abc import Callable
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from deep2bsde_cli.equation.equation import Equation
+from deep2bsde_cli.errors import D2bsdeError, DivergenceError, InputError, shorten
+from deep2bsde_cli.experiment.plan import Plan
+from deep2bsde_cli.experiment.predict import Prediction, Predictor
+from deep2bsde_cli.experiment.runner import resume_experiment, run_experiment
+from deep2bsde_cli.experiment.stored import StoredExperiment, read_experiment
+from deep2bsde_cli.method.settings import Settings
+from deep2bsde_cli.report.conclusion import closing_lines
+from deep2bsde_cli.report.numbers import with_uncertainty
+
+
+class Result:
+    """The answer of an experiment's finished runs. `status` says whether those are all of them."""
+
+    def __init__(self, experiment: StoredExperiment, equation: Equation) -> None:
+        pooled = experiment.pooled
+        if pooled is None:
+            raise InputError(f"{experiment.directory}: {' '.join(closing_lines(experiment))}{_way_on(experiment)}")
+        self._experiment, self.equation = experiment, equation
+        self.directory: Path = experiment.directory
+        self.settings: Settings = experiment.settings
+        self.dim: int = equation.dim
+        self.status: str = experiment.status
+        self.estimate: float = pooled.estimate
+        self.uncertainty: float | None = pooled.uncertainty  # absolute; None if the method cannot know it
+        self.parts: dict[str, float] = pooled.parts
+        self.verdict: str = pooled.verdict
+        self.advice: str = pooled.advice
+        self.reference: float | None = experiment.reference
+
+    def predict(self, x: ArrayLike, t: ArrayLike | None = None, *, warn: bool = True) -> Prediction:
+        """u and its derivatives at the points x [n, d], at one time t or one for each (by default, the answer's).
+
+        Points that training did not visit raise a warning, unless `warn` is false. Either way it is in `warnings`.
+        """
+        prediction = self._predictor.predict(x, t)
+        for message in prediction.alarms if warn else ():
+            warnings.warn(message, stacklevel=2)
+        return prediction
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._experiment, self.equation)
+
+    def __str__(self) -> str:
+        return "\n".join(closing_lines(self._experiment))
+
+    def __repr__(self) -> str:
+        answer = with_uncertainty(self.estimate, self.uncertainty)
+        return f"<Result {answer}, {self.verdict}, {self.status}, in {self.directory}>"
+
+
+def solve(equation: Equation, directory: Path | str | None = None, **overrides: Any) -> Result:
+    """Solve, and write the results to `directory`, by default a new one under ./outputs.
+
+    The overrides are the command line's keys, as in `method="paper", train={"iterations": 500}`.
+    If a run fails, the others finish and are stored, and then this raises.
+    """
+    _require_equation(equation)
+    plan = Plan(equation, Settings.make(**overrides))
+    if directory is None:
+        directory = Path("outputs", datetime.now().strftime("%Y-%m-%d/%H-%M-%S-%f"))
+    path = _absolute(directory)
+    return _complete(lambda: run_experiment(plan, path), path, equation)
+
+
+def resume(directory: Path | str, equation: Equation | None = None) -> Result:
+    """Finish an interrupted experiment. An equation made of Python functions must be given again."""
+    if equation is not None:
+        _require_equation(equation)
+    path = _absolute(directory)
+    return _complete(lambda: resume_experiment(path, equation=equation), path, equation)
+
+
+def load(directory: Path | str, equation: Equation | None = None) -> Result:
+    """Open a stored experiment, and change nothing. An equation made of Python functions must be given again."""
+    if equation is not None:
+        _require_equation(equation)
+    experiment = read_experiment(_absolute(directory))
+    return Result(experiment, experiment.plan.revive(equation).equation)
+
+
+def _complete(work: Callable[[], None], directory: Path, equation: Equation | None) -> Result:
+    try:
+        work()
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"To go on, call resume({str(directory)!r}, equation).") from None
+
+    from deep2bsde_cli.report.build import report_experiment
+
+    report_experiment(directory)
+    experiment = read_experiment(directory)
+    if experiment.status != "finished":
+        kind = DivergenceError if any(run.status == "diverged" for run in experiment.runs) else D2bsdeError
+        reasons = [f"run {run.number}: {run.reason or run.status}" for run in experiment.runs if not run.answer]
+        raise kind("\n".join([*reasons, f"What was computed is in {directory}.{_way_on(experiment)}"]))
+    return Result(experiment, experiment.plan.revive(equation).equation)
+
+
+def _way_on(experiment: StoredExperiment) -> str:
+    return "" if all(run.is_over for run in experiment.runs) else " Finish it with `resume`."
+
+
+def _require_equation(equation: object) -> None:
+    if not isinstance(equation, Equation):
+        raise InputError(f"equation is {shorten(equation)}. Give an Equation(...), or read_equation(path) of a file.")
+
+
+def _absolute(directory: Path | str) -> Path:
+    """A result stays usable after the working directory changes."""
+    return Path(directory).expanduser().absolute()

@@ -1,0 +1,148 @@
+"""The solution at any points, pooled over an experiment's finished runs."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+
+from deep2bsde_cli.equation.equation import Equation
+from deep2bsde_cli.errors import InputError, StorageError
+from deep2bsde_cli.experiment.layout import MODEL
+from deep2bsde_cli.experiment.process import tuned_for_training
+from deep2bsde_cli.experiment.stored import StoredExperiment, StoredRun
+from deep2bsde_cli.experiment.tensors import read_state
+from deep2bsde_cli.method.registry import make_model
+from deep2bsde_cli.method.solver import Model, PointValue
+from deep2bsde_cli.method.verdict import DEFAULT_TOLERANCE, Pooled, pool
+
+Floats = NDArray[np.float64]
+_LISTED = 5  # points that a warning names
+
+
+@dataclass(frozen=True)
+class Prediction:
+    u: Floats  # [n]
+    uncertainty: Floats  # [n], absolute; NaN if unknown
+    grad: Floats  # [n, d]
+    hess_diag: Floats  # [n, d]; NaN if unknown
+    visited: NDArray[np.bool_]  # [n]: every run's training saw paths near the point
+    alarms: list[str]  # why some rows may be wrong
+    notes: list[str]  # what to know of the method and its error bars
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.alarms, *self.notes]
+
+
+class Predictor:
+    def __init__(self, experiment: StoredExperiment, equation: Equation) -> None:
+        if experiment.settings.method.name == "reference":
+            raise InputError(
+                f"{experiment.directory}: a classical solver gives one number, and stores no solution. "
+                "Solve again with method=newton."
+            )
+        self.experiment, self.equation = experiment, equation
+        self.models = [self._model(run) for run in experiment.finished_runs]
+
+    def _model(self, run: StoredRun) -> Model:
+        path = run.directory / MODEL
+        try:
+            state = read_state(path)
+        except OSError as error:
+            raise StorageError(f"{path} cannot be read ({error.strerror}), and predict needs it.") from None
+        return make_model(self.equation.pde, replace(self.experiment.settings, device="cpu"), state)
+
+    def predict(self, x: ArrayLike, t: ArrayLike | None = None) -> Prediction:
+        points = _points(x, self.equation.dim)
+        times = _pde_times(t, len(points), self.equation)
+        with tuned_for_training(self.experiment.settings.threads):
+            # One point at a time, each a tensor of its own: no row can depend on another.
+            rows = [
+                [model.at(float(time), torch.tensor(point)) for model in self.models]
+                for time, point in zip(times, points)
+            ]
+        pooled = [self._pool(row) for row in rows]
+        u = np.array([each.estimate for each in pooled])
+        visited = np.array([all(value.visited for value in row) for row in rows], dtype=bool)
+        return Prediction(
+            u=u,
+            uncertainty=np.array([each.uncertainty for each in pooled], dtype=float),
+            grad=self._mean([[value.grad for value in row] for row in rows]),
+            hess_diag=self._mean([[value.hess_diag for value in row] for row in rows]),
+            visited=visited,
+            alarms=self._alarms(u, visited),
+            notes=self._notes(rows, pooled),
+        )
+
+    def _pool(self, row: list[PointValue]) -> Pooled:
+        answers, settings = [value.answer for value in row], self.experiment.settings
+        if not all(math.isfinite(each.estimate + sum((each.parts or {}).values())) for each in answers):
+            return Pooled(math.nan, None, {}, "unchecked", "")
+        return pool(answers, None, method=settings.method.name)
+
+    def _mean(self, rows: list[list[torch.Tensor | None]]) -> Floats:
+        unknown = np.full(self.equation.dim, np.nan)
+        vectors = [[unknown if each is None else each.detach().double().numpy() for each in row] for row in rows]
+        return np.array([np.mean(row, axis=0) for row in vectors]).reshape(len(rows), self.equation.dim)
+
+    def _alarms(self, u: Floats, visited: NDArray[np.bool_]) -> list[str]:
+        alarms, total = [], len(self.experiment.runs)
+        if not visited.all():
+            alarms.append(
+                f"Outside the region that training visited: {_which(~visited)}. The values there may be far off. "
+                "Solve again with a `region` that holds them."
+            )
+        if np.isnan(u).any():
+            alarms.append(f"No finite value at {_which(np.isnan(u))}. Check that f and g are defined there.")
+        if len(self.models) < total:
+            alarms.append(f"Only {len(self.models)} of {total} runs have finished, and the values are from those.")
+        return alarms
+
+    def _notes(self, rows: list[list[PointValue]], pooled: list[Pooled]) -> list[str]:
+        notes = list(dict.fromkeys(note for row in rows for value in row for note in value.answer.notes))
+        doubtful = np.array([each.verdict == "doubtful" for each in pooled])
+        if doubtful.any():
+            notes.append(f"The uncertainty is above {DEFAULT_TOLERANCE:.0%} of u at {_which(doubtful)}.")
+        if self.experiment.verdict == "doubtful" and self.experiment.pooled:
+            notes.append(f"The experiment's own answer is doubtful. {self.experiment.pooled.advice}")
+        return notes
+
+
+def _which(chosen: NDArray[np.bool_]) -> str:
+    places = [str(place + 1) for place in np.flatnonzero(chosen)]
+    listed = ", ".join(places[:_LISTED]) + (f" and {len(places) - _LISTED} more" if len(places) > _LISTED else "")
+    return f"point{'s' * (len(places) > 1)} {listed} of {len(chosen)}"
+
+
+def _finite_numbers(key: str, value: ArrayLike) -> Floats:
+    try:
+        array = np.asarray(value.detach().cpu() if isinstance(value, torch.Tensor) else value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{key}: it must hold only numbers, in rows of equal length.") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{key}: some of its values are missing or not finite. Give a number for each.")
+    return array
+
+
+def _points(x: ArrayLike, dim: int) -> Floats:
+    points = _finite_numbers("x", x)
+    if points.shape == (dim,) or (dim == 1 and points.ndim < 2):
+        points = points.reshape(-1, dim)
+    if points.ndim != 2 or points.shape[1] != dim:
+        raise InputError(f"x has shape {list(points.shape)}, but the equation's dim is {dim}. Give [n, {dim}] points.")
+    return points
+
+
+def _pde_times(t: ArrayLike | None, count: int, equation: Equation) -> Floats:
+    """From the user's time to the solvers', in which the answer is at 0."""
+    if t is None:
+        return np.zeros(count)
+    times, horizon = _finite_numbers("t", t), equation.horizon
+    if times.shape not in ((), (count,)):
+        raise InputError(f"t has shape {list(times.shape)}. Give one time, or one for each of the {count} points.")
+    if (outside := (times < 0) | (times > horizon * (1 + 1e-9))).any():
+        raise InputError(f"t is {times[outside][0]:g}, but the solution lives from 0 to the horizon, {horizon:g}.")
+    times = np.broadcast_to(np.minimum(times, horizon), count)
+    return horizon - times if equation.problem == "initial" else times
