@@ -32,7 +32,9 @@ def prepare(pde: Pde, settings: Settings) -> Settings:
     """Refuse what cannot work here, before any training. Returns the settings with `bfloat16` decided."""
     device = check_device(settings.device)
     check_problem(pde, settings)
-    applies = settings.method.name == "paper" and settings.dtype == "float32" and paper.uses_large_products(pde, settings)
+    applies = (
+        settings.method.name == "paper" and settings.dtype == "float32" and paper.uses_large_products(pde, settings)
+    )
     wanted = has_fast_bfloat16(device) if settings.bfloat16 == "auto" else settings.bfloat16
     return dataclasses.replace(settings, bfloat16=bool(applies and wanted))
 

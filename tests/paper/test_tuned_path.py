@@ -23,7 +23,9 @@ def errors_against_transcription(equation, dim, batch=64, **overrides):
     """The relative errors of the tuned path's loss and, at worst, of one weight's gradient."""
     data = {"dim": dim, "horizon": 1, "x0": "1 - index / dim / 2", "g": "mean(x**2)", **EQUATIONS[equation]}
     pde = equation_from_data(data).pde
-    settings = Settings.make(method="paper", train={"batch_size": batch}, **{"discretization": {"steps": 4}} | overrides)
+    settings = Settings.make(
+        method="paper", train={"batch_size": batch}, **{"discretization": {"steps": 4}} | overrides
+    )
     noise, grid = Noise(1, dtype=settings.torch_dtype), settings.discretization
     learner = PaperLearner(pde, settings, noise)
     times = pde.horizon * unit_grid(grid.steps, grid.power)

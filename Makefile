@@ -1,0 +1,60 @@
+PYTHON ?= python3
+# An exact version lets pip take a local or CPU build. Set TORCH to choose another.
+TORCH ?= torch==2.13.0
+ARGS ?=
+TABLES_DIR ?= outputs/tables
+
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+TABLES := table1 table2 table3 table4 table5 table6
+
+.DEFAULT_GOAL := help
+.NOTPARALLEL:
+.PHONY: help install run test lint tables $(TABLES) results accuracy classical bench test-install test-slurm
+
+help: ## Show this list
+	@awk -F ':.*## ' '/^[^\t#].*## / {sub(/\$$\(TABLES\)/, "table1 ... table6"); printf "  %-19s%s\n", $$1, $$2}' Makefile
+
+install: $(INSTALLED) ## Build .venv, with d2bsde, both launchers and the test tools
+
+$(INSTALLED): pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet '$(TORCH)'
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+run: $(INSTALLED) ## Solve the 100-dimensional Black-Scholes-Barenblatt equation
+	$(BIN)/d2bsde equation=bsb optimizer=adam $(ARGS)
+
+test: $(INSTALLED) ## Run the tests
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+lint: $(INSTALLED) ## Check style, types and the layers
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(TABLES): $(INSTALLED) ## One table of the paper, with ten runs. Goes on where it stopped
+	@if test -e '$(TABLES_DIR)/$@/experiment.json'; then $(BIN)/d2bsde resume '$(TABLES_DIR)/$@' $(ARGS); \
+	else $(BIN)/d2bsde experiment=$@ hydra.run.dir='$(TABLES_DIR)/$@' $(ARGS); fi
+
+tables: $(TABLES) ## All six tables, skipping what is finished
+
+results: $(INSTALLED) ## Check the tables against the paper and float32, and write docs/results.md
+	$(BIN)/python -m benchmarks.tables '$(TABLES_DIR)' $(ARGS)
+
+accuracy: $(INSTALLED) ## Both methods on every case with a known value; writes docs/accuracy.md
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+classical: $(INSTALLED) ## The classical solvers against known values
+	$(BIN)/python -m benchmarks.classical $(ARGS)
+
+bench: $(INSTALLED) ## Speed and memory; writes docs/performance.md. Needs idle cores
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+test-install: ## Install from a wheel and from a git URL into a new environment, and run
+	PYTHON='$(PYTHON)' TORCH='$(TORCH)' tests/system/install.sh
+
+test-slurm: $(INSTALLED) ## Start a one-node Slurm, run a sweep through sbatch, and stop it. Needs root
+	tests/system/slurm.sh

@@ -1,0 +1,9 @@
+# @package _global_
+# The deep 2BSDE method of Beck, E and Jentzen.
+method:
+  name: paper
+  y0_range: null  # Y0 starts uniform in [low, high]; null starts it at the mean of g on pilot paths
+  gamma0_bound: 0.1  # Γ0 starts uniform in ± this
+train:
+  iterations: 2000
+  batch_size: 64

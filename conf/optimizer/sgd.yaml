@@ -1,0 +1,3 @@
+name: sgd
+lr: 0.001
+momentum: 0.0

@@ -1,0 +1,2 @@
+factor: 0.9
+every: 1000

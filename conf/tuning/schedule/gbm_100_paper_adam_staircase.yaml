@@ -1,0 +1,2 @@
+factor: 0.5
+every: 500

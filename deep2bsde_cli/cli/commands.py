@@ -1,0 +1,122 @@
+"""The commands that are words: resume, report, predict, list and new."""
+
+import argparse
+import os
+import shlex
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from deep2bsde_cli.cli.arguments import Parser
+from deep2bsde_cli.cli.conf import CONF, options
+from deep2bsde_cli.cli.display import say, show_report, show_table
+from deep2bsde_cli.cli.equations import load_python_equation
+from deep2bsde_cli.cli.tuning import complete
+from deep2bsde_cli.errors import InputError
+
+if TYPE_CHECKING:
+    from deep2bsde_cli.equation.equation import Equation
+
+_EQUATION_HELP = "the script that defines the equation, if it was made of Python functions"
+
+
+def run_command(words: list[str]) -> str:
+    name = words[0]
+    parser = Parser(prog=f"d2bsde {name}", description=_COMMANDS[name].__doc__)
+    if name == "report":
+        parser.add_argument("directories", metavar="DIR", type=Path, nargs="+")
+        parser.add_argument("--output", "-o", type=Path, help="where a report of several directories goes")
+    if name in ("resume", "predict"):
+        parser.add_argument("directory", metavar="DIR", type=Path)
+        parser.add_argument("--equation", metavar="FILE.py", help=_EQUATION_HELP)
+    if name == "resume":
+        parser.add_argument("launcher", nargs="*", default=[], help="for a sweep: hydra/launcher=... and its keys")
+    if name == "predict":
+        parser.add_argument("points", metavar="points.csv", type=Path, help="columns x0, x1, ... and optionally t")
+    if name == "new":
+        parser.add_argument("name", metavar="NAME")
+    return _COMMANDS[name](parser.parse_intermixed_args(words[1:]))
+
+
+def _python_equation(arguments: argparse.Namespace) -> "Equation | None":
+    return load_python_equation(arguments.equation) if arguments.equation else None
+
+
+def _resume(arguments: argparse.Namespace) -> str:
+    """Finish an interrupted experiment or sweep. What is finished is left as it is."""
+    from deep2bsde_cli.cli.solve import watch
+    from deep2bsde_cli.cli.sweep import resume_sweep
+    from deep2bsde_cli.experiment.sweep import is_sweep
+
+    directory = arguments.directory
+    if is_sweep(directory):
+        return resume_sweep(directory, arguments.equation, arguments.launcher)
+    if arguments.launcher:
+        raise InputError(f"{arguments.launcher[0]}: a resumed experiment keeps its settings. Give its directory alone.")
+
+    from deep2bsde_cli.experiment.runner import resume_experiment
+
+    equation = _python_equation(arguments)
+    return watch(
+        lambda **hooks: resume_experiment(directory, equation=equation, **hooks), directory, arguments.equation
+    )
+
+
+def _report(arguments: argparse.Namespace) -> str:
+    """Rebuild tables and figures from stored results. Experiments that differ only in seed are pooled."""
+    from deep2bsde_cli.report.build import report_directories
+
+    output = arguments.output
+    if output is None and len(arguments.directories) > 1:
+        output = Path("outputs", datetime.now().strftime("%Y-%m-%d/%H-%M-%S-%f-report"))
+    show_report(report_directories(arguments.directories, output))
+    return "finished"
+
+
+def _predict(arguments: argparse.Namespace) -> str:
+    """Write u, its uncertainty, its gradient and its Hessian's diagonal at the given points, as CSV."""
+    from deep2bsde_cli.cli.predict import predict
+
+    predict(arguments.directory, arguments.points, _python_equation(arguments))
+    return "finished"
+
+
+def _list(_: argparse.Namespace) -> str:
+    """Show the built-in equations."""
+    from deep2bsde_cli.equation.file import read_equation
+    from deep2bsde_cli.report.table import Table
+    from deep2bsde_cli.text import read_text
+
+    rows = []
+    methods = {name: complete({"equation": name})["method"] for name in options("equation")}
+    for name in sorted(methods, key=lambda name: methods[name] != "paper"):
+        path = CONF / "equation" / f"{name}.yaml"
+        equation, first_line = read_equation(path), read_text(path).partition("\n")[0]
+        reference = "" if (value := equation.reference_value()) is None else f"{value:.7g}"
+        about = first_line.lstrip("# ") if first_line.startswith("#") else ""
+        rows.append([name, str(equation.dim), methods[name], reference, about])
+    notes = ["`d2bsde equation=NAME --cfg job` shows an equation's formulas."]
+    show_table(Table("Equations", ["name", "dim", "method", "reference", "about"], rows, notes), left_aligned=(0, 2, 4))
+    return "finished"
+
+
+def _new(arguments: argparse.Namespace) -> str:
+    """Write a commented equation file to start from."""
+    name = arguments.name
+    if not name.strip() or name.endswith(os.sep) or not name.isprintable():
+        raise InputError(f"NAME is {name!r}, which is no file name. Give one, as in `d2bsde new mine`.")
+    path = Path(name if name.lower().endswith((".yaml", ".yml")) else f"{name}.yaml")
+    word = shlex.quote(f"equation={path}")
+    template = Path(__file__).with_name("template.yaml").read_text(encoding="utf-8")
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(template.replace("equation=FILE", word))
+    except FileExistsError:
+        raise InputError(f"{path}: the file exists, and is left as it is. Choose another name.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another name or folder.") from None
+    say(f"Wrote {path}. Edit it, then run: d2bsde {word}")
+    return "finished"
+
+
+_COMMANDS = {"resume": _resume, "report": _report, "predict": _predict, "list": _list, "new": _new}

@@ -1,0 +1,93 @@
+"""From a composed config to the plan of an experiment, by way of plain data that a sweep can store."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import DictConfig
+
+from deep2bsde_cli.cli.compose import compose, job_data
+from deep2bsde_cli.cli.equations import UserFiles, is_python, load_python_equation
+from deep2bsde_cli.errors import InputError
+
+if TYPE_CHECKING:
+    from deep2bsde_cli.equation.equation import Equation
+    from deep2bsde_cli.experiment.plan import Plan
+
+_PUBLISHED_COLUMNS = (
+    "iteration",
+    "mean",
+    "std",
+    "rel_l1_error",
+    "rel_l1_error_std",
+    "loss_mean",
+    "loss_std",
+    "seconds",
+)
+
+
+def describe_job(config: DictConfig, files: UserFiles) -> dict[str, Any]:
+    """All that `make_plan` needs, without Hydra."""
+    settings = job_data(config)
+    option = config.hydra.runtime.choices.get("equation")
+    if option is None:
+        raise InputError("equation: none is chosen. Name one, as in equation=bsb.")
+    search = [word for word in config.hydra.overrides.hydra if word.startswith("hydra.searchpath=")]
+    return {
+        "equation": settings.pop("equation"),
+        "experiment": settings.pop("experiment", None),
+        "settings": settings,
+        "option": option,
+        "file": files.paths.get(option),
+        "original": _as_filed(option, search),
+        "reference_given": any(
+            word.lstrip("+").startswith("equation.reference=") for word in config.hydra.overrides.task
+        ),
+    }
+
+
+def _as_filed(option: str, search: list[str]) -> dict[str, Any]:
+    return job_data(compose([f"equation={option}", *search]))["equation"]
+
+
+def make_plan(job: dict[str, Any], python_file: str | None) -> "Plan":
+    """`python_file` is the script that the user named on this command line: a stored job never runs one by itself."""
+    from deep2bsde_cli.equation.verify import changed_keys
+    from deep2bsde_cli.experiment.plan import Plan
+    from deep2bsde_cli.method.settings import Settings
+
+    settings = Settings.make(**job["settings"])
+    changed = changed_keys(job["original"], job["equation"])
+    equation, notes = _make_equation(job, changed, python_file)
+    table = job["experiment"] or {}
+    # The paper's figures belong to its own method and PDE.
+    if changed or settings.method.name != "paper" or table.get("equation") != job["option"]:
+        return Plan(equation, settings, note=" ".join(notes))
+    published = [dict(zip(_PUBLISHED_COLUMNS, row)) for row in table.get("published", [])]
+    return Plan(equation, settings, table.get("title", ""), table.get("note", ""), published or None)
+
+
+def _make_equation(job: dict[str, Any], changed: list[str], python_file: str | None) -> tuple["Equation", list[str]]:
+    from deep2bsde_cli.equation.file import equation_from_data
+    from deep2bsde_cli.equation.verify import reference_solves
+
+    file, data = job["file"], job["equation"]
+    if file and is_python(file):
+        if data != job["original"]:
+            raise InputError(f"{file}: an equation in Python has no keys to override. Change the file instead.")
+        if python_file is None:
+            raise InputError(f"{file}: a stored result never runs code by itself. Add --equation {file}.")
+        return load_python_equation(python_file), []
+    name = Path(file).stem if file else job["option"]
+    inherited = data.get("reference") is not None and data["reference"] == job["original"].get("reference")
+    try:
+        if not changed or not inherited or job["reference_given"]:
+            return equation_from_data(data, name), []
+        bare = equation_from_data({**data, "reference": None}, name)
+    except InputError as error:
+        raise InputError(f"{file or f'equation={name}'}: {error}") from None
+    try:
+        if reference_solves(equation := equation_from_data(data, name)):
+            return equation, []
+    except InputError:  # the reference may not even compile at another dim
+        pass
+    return bare, [f"The reference is left out: it does not hold after the override of {' and '.join(changed)}."]

@@ -1,0 +1,66 @@
+"""Progress of the runs: live bars in a terminal, and a line now and then anywhere else."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import TYPE_CHECKING
+
+from rich import progress as bars
+
+from deep2bsde_cli.cli.display import log, say
+
+if TYPE_CHECKING:
+    from deep2bsde_cli.experiment.runner import Progress
+
+_LINES_A_RUN = 5
+_LONGEST_SILENCE = 60.0
+
+
+@contextmanager
+def progress_display(prefix: str = "", live: bool = True) -> Iterator[Callable[["Progress"], None]]:
+    if not (live and sys.stdout.isatty()):
+        yield _Lines(prefix, say)
+        return
+    columns = [bars.TextColumn("{task.description}"), bars.BarColumn(bar_width=None), bars.MofNCompleteColumn()]
+    with bars.Progress(*columns, bars.TextColumn("{task.fields[status]}"), refresh_per_second=4) as display:
+        tasks: dict[int, bars.TaskID] = {}
+        to_log = _Lines(prefix, log.info)
+
+        def update(run: "Progress") -> None:
+            to_log(run)
+            if run.run not in tasks:
+                tasks[run.run] = display.add_task(f"run {run.run}", status="")
+            status = f"Y0 {run.y0:<10.6g} loss {run.loss:<9.3g} {_time_left(run):>12}"
+            display.update(tasks[run.run], completed=run.iteration, total=run.last_iteration, status=status)
+            if run.state == "failed":
+                display.console.print(f"run {run.run} failed: {run.reason}", markup=False, highlight=False, emoji=False)
+
+        yield update
+
+
+def _time_left(run: "Progress") -> str:
+    if run.state != "training":
+        return run.state
+    seconds = run.seconds / (run.iteration + 1) * (run.last_iteration - run.iteration)
+    return f"{timedelta(seconds=round(seconds))} left" if run.iteration else ""
+
+
+class _Lines:
+    def __init__(self, prefix: str, write: Callable[[str], None]) -> None:
+        self.prefix, self.write = prefix, write
+        self.last: dict[int, tuple[tuple[str, int], float]] = {}
+
+    def __call__(self, run: "Progress") -> None:
+        stage = (run.state, _LINES_A_RUN * run.iteration // max(run.last_iteration, 1))
+        last_stage, last_seconds = self.last.get(run.run, (None, 0.0))
+        if stage == last_stage and run.seconds - last_seconds < _LONGEST_SILENCE:
+            return
+        self.last[run.run] = stage, run.seconds
+        if run.state == "failed":
+            self.write(f"{self.prefix}run {run.run} failed: {run.reason}")
+        else:
+            self.write(
+                f"{self.prefix}run {run.run}  iteration {run.iteration}/{run.last_iteration}  Y0 {run.y0:.6g}  "
+                f"loss {run.loss:.4g}  {run.seconds:.1f} s  {_time_left(run)}".rstrip()
+            )

@@ -1,0 +1,39 @@
+"""Ctrl-C and SIGTERM as a request to stop at the next iteration."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# `make`, `timeout` and launchers pass on a signal that the terminal has already sent.
+_ECHO_SECONDS = 2.0
+
+
+class StopRequest:
+    """The first signal asks to stop, which this object answers when called. A later one stops at once."""
+
+    def __init__(self, on_request: Callable[[], None] = lambda: None) -> None:
+        self._on_request = on_request
+        self._requested_at: float | None = None
+        self._previous: dict[signal.Signals, Any] = {}
+
+    def __call__(self) -> bool:
+        return self._requested_at is not None
+
+    def __enter__(self) -> "StopRequest":
+        if threading.current_thread() is threading.main_thread():
+            self._previous = {number: signal.signal(number, self._handle) for number in _SIGNALS}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+
+    def _handle(self, *_: object) -> None:
+        if self._requested_at is None:
+            self._requested_at = time.monotonic()
+            self._on_request()
+        elif time.monotonic() - self._requested_at > _ECHO_SECONDS:
+            raise KeyboardInterrupt

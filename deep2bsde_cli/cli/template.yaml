@@ -1,0 +1,32 @@
+# Solve this with:  d2bsde equation=FILE
+#
+# The PDE is  u_t = f(t, x, u, grad u, Hess u)  for t < horizon, with  u(horizon, x) = g(x).
+# The answer is u(0, x0). Mind the sign: the heat equation is  f: -0.5 * trace(hess).
+#
+# A formula describes one point, in Python's syntax.
+#   numbers    t  u  dim  horizon  pi
+#   vectors    x  grad  hess_diag  index (0 ... dim-1)       matrix  hess
+#   operators  + - * / ** % @  < <= > >= == !=  x[0]  x[1:]
+#   functions  abs exp log sqrt sin cos tanh relu sigmoid where
+#              sum mean prod norm dot trace max min
+
+dim: 3
+horizon: 1
+x0: 0.5  # one number for all coordinates, a list of dim numbers, or a formula
+
+# Numbers, lists or formulas of your own. Override them with equation.params.high=2
+params:
+  low: 0.5
+  high: 1
+
+# The worst case over variances between low and high. f and g must each give one number.
+f: -0.5 * sum(where(hess_diag >= 0, high, low) * hess_diag)
+g: sum(x**2)
+
+# region: [-1, 1]    # learn u on this box, for `d2bsde predict`
+# problem: initial   # u(0, x) = g(x) instead, and the answer is u(horizon, x0)
+# sigma: 1           # the diffusion and drift of the sample paths of method=paper.
+# mu: 0              # They never change the PDE.
+
+# The true value, if you know it: a number, or a formula for u(t, x). No solver sees it.
+# reference: sum(x**2) + high * dim * (horizon - t)

@@ -1,0 +1,26 @@
+import csv
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+COMMAND = str(Path(sys.executable).with_name("d2bsde"))
+QUICK = ["train.iterations=3", "discretization.steps=3", "runs=1", "hydra.run.dir=result"]
+HEAT = "dim: 2\nhorizon: 1\nx0: 1\nparams: {a: 0.5}\nf: -a * trace(hess)\ng: sum(x**2)\n"
+
+
+def run(folder, *words):
+    """The installed command, in a process of its own."""
+    return subprocess.run([COMMAND, *words], cwd=folder, capture_output=True, text=True, timeout=300)
+
+
+def rows(path):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)

@@ -1,0 +1,135 @@
+"""Every config composes, and every combination of groups either runs or is refused with its reason."""
+
+import itertools
+import math
+
+import pytest
+
+from deep2bsde_cli.cli.arguments import parse_arguments
+from deep2bsde_cli.cli.compose import compose
+from deep2bsde_cli.cli.conf import CONF, options
+from deep2bsde_cli.cli.plans import describe_job, make_plan
+from deep2bsde_cli.equation.file import equation_from_data, read_equation
+from deep2bsde_cli.errors import InputError
+from deep2bsde_cli.method.combinations import check_combination
+from deep2bsde_cli.method.registry import make_solver
+from deep2bsde_cli.method.settings import GROUPS, Settings
+
+PAPER = ["allen_cahn_20", "bsb", "hjb", "allen_cahn_50", "gbm_100", "gbm_1"]
+
+
+def plan(*words):
+    arguments = parse_arguments(list(words))
+    return make_plan(describe_job(compose(arguments.overrides), arguments.files), None)
+
+
+@pytest.mark.parametrize("name", options("equation"))
+def test_built_in_equations_are_plain_files_with_a_reference(name):
+    composed = plan(f"equation={name}")
+    assert composed.settings.method.name == ("paper" if name in PAPER else "newton")
+    assert composed.equation.fingerprint() == read_equation(CONF / "equation" / f"{name}.yaml").fingerprint()
+    assert math.isfinite(composed.equation.reference_value())
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_yaml_and_python_have_the_same_options_and_defaults(group):
+    assert options(group) == sorted(GROUPS[group])
+    for option in options(group):
+        assert plan("equation=merton", f"{group}={option}").settings == Settings.make(**{group: option})
+
+
+def test_newton_has_one_setting_for_all_equations():
+    assert {plan(f"equation={name}", "method=newton").settings for name in options("equation")} == {Settings.make()}
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        (1, ("allen_cahn_20", "plain", "sgd", 5000, 1, 0.001, 0.001, None, 0.1)),
+        (2, ("bsb", "batchnorm", "adam", 400, 64, 1, 0.25, 1e-8, 1)),
+        (3, ("hjb", "batchnorm", "adam", 2000, 64, 0.01, 0.01, 1, 0.1)),
+        (4, ("allen_cahn_50", "batchnorm", "adam", 2000, 64, 0.1, 0.081, 1, 0.1)),
+        (5, ("gbm_100", "batchnorm", "adam", 1500, 64, 1, 0.125, 1e-8, 1)),
+        (6, ("gbm_1", "batchnorm", "adam", 500, 64, 0.01, 0.01, 1e-8, 1)),
+    ],
+)
+def test_experiments_have_the_papers_settings(table, expected):
+    made = plan(f"experiment=table{table}")
+    s, last = made.settings, made.settings.train.iterations
+    rates = [round(s.optimizer.lr * s.schedule.multiplier(m, last), 9) for m in (0, last)]
+    groups = (made.equation.name, s.network.name, s.optimizer.name)
+    assert (
+        *groups,
+        last,
+        s.train.batch_size,
+        *rates,
+        getattr(s.optimizer, "eps", None),
+        s.method.gamma0_bound,
+    ) == expected
+    assert (s.runs, s.discretization.steps, made.published[-1]["iteration"]) == (10, 20, last)
+    assert ("wrong" in made.note) == (table == 6)
+
+
+def test_a_recipe_reaches_no_other_optimizer_or_schedule():
+    sgd = plan("equation=bsb", "optimizer=sgd").settings
+    assert (sgd.optimizer.lr, sgd.schedule.name, sgd.train.iterations) == (0.001, "constant", 400)
+    assert plan("equation=bsb", "schedule=cosine").settings.schedule == Settings.make(schedule="cosine").schedule
+
+
+@pytest.mark.parametrize("override", ["equation.dim=10", "method=newton", "equation=hjb"])
+def test_published_figures_stay_with_their_experiment(override):
+    assert plan("experiment=table2", override).published is None
+
+
+def test_every_combination_trains_or_is_refused_with_its_reason():
+    pde = equation_from_data({"dim": 2, "horizon": 1, "x0": 1, "f": "-trace(hess)", "g": "sin(x[0])"}).pde
+    schedules, steps, trained = itertools.cycle(GROUPS["schedule"]), itertools.cycle(["euler", "taylor", "euler"]), 0
+    for method, network, optimizer in itertools.product(("paper", "newton"), GROUPS["network"], GROUPS["optimizer"]):
+        grid = {"name": next(steps), "steps": 3}
+        settings = Settings.make(
+            method=method, network=network, optimizer=optimizer, schedule=next(schedules), discretization=grid
+        )
+        try:
+            check_combination(settings)
+        except InputError as error:
+            assert f"network={network}" in str(error) or f"optimizer={optimizer}" in str(error)
+            continue
+        solver = make_solver(pde, settings, 0)
+        rows = [solver.advance(0.0) for _ in range(4)]
+        assert rows[-1].y0 != rows[0].y0
+        trained += 1
+    assert trained == 3 * 4 + 5
+
+
+@pytest.mark.parametrize(
+    ("words", "reference"),
+    [
+        (["equation=bsb", "equation.dim=10"], 7.7104879),
+        (["equation=bsb", "equation.params.rate=0", "equation.x0=1"], 100 * math.exp(0.16)),
+        (["equation=bsb", "equation.sigma=0.2 * x"], 77.104879),
+        (["equation=gbm_100", "equation.horizon=2"], 262.5),
+        (["equation=merton", "equation.params.sharpe=0"], -math.exp(-0.5)),
+        (["equation=hjb", "equation.dim=100", "equation.region=[-1,1]"], 4.590162),
+        (["equation=gbm_1", "equation.dim=5", "equation.reference=0.9314475"], 0.9314475),
+        (["equation=bsb", "equation.g=-sum(x**2)"], None),
+        (["equation=bsb", "equation.problem=initial"], None),
+        (["equation=merton", "equation.f=-hess[0, 0]"], None),
+        (["equation=hjb", "equation.dim=10"], None),
+        (["equation=gbm_1", "equation.x0=-.5"], None),
+        (["equation=call_spread", "equation.params.high=0.3"], None),
+    ],
+)
+def test_a_reference_is_recomputed_or_dropped_but_never_stale(words, reference):
+    made = plan(*words)
+    assert made.equation.reference_value() == pytest.approx(reference)
+    assert ("reference is left out" in made.note) == (reference is None)
+
+
+def test_overrides_as_people_type_them():
+    made = plan("train.iterations=1e4", "equation.x0=−.5", "equation.g=max(sum(x^2), 1)", "equation.dim=8")
+    assert (made.settings.train.iterations, made.equation.pde.g(made.equation.x0[None]).item()) == (10000, 2)
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local", "slurm"])
+def test_launchers_compose(launcher):
+    assert "Launcher" in compose([f"hydra/launcher={launcher}"]).hydra.launcher["_target_"]

@@ -1,0 +1,85 @@
+"""Real processes are interrupted, terminated and killed in mid-run, then resumed."""
+
+import os
+import signal
+import subprocess
+
+import psutil
+import pytest
+from cli.common import COMMAND, rows, run, wait_until
+
+EXPERIMENTS = {
+    "paper": ["equation=gbm_1", "train.iterations=600", "discretization.steps=8"],
+    "newton": ["equation=merton", "train.iterations=100", "discretization.steps=6", "method.effort=0.05"],
+}
+SWEEP = ["-m", *EXPERIMENTS["paper"], "runs=1", "seed=0,1,2", "checkpoint_seconds=0.2", "hydra.sweep.dir=sweep"]
+
+
+def numbers(path):
+    return [(row["iteration"], row["loss"], row["y0"]) for row in rows(path)]
+
+
+def disturb(folder, words, metrics, number, whole_group):
+    """Send a signal once training is under way. Returns the exit status and the output."""
+    with (folder / "output.txt").open("w+") as output:
+        process = subprocess.Popen([COMMAND, *words], cwd=folder, stdout=output, stderr=output, start_new_session=True)
+        wait_until(lambda: metrics.exists() and metrics.read_text().count("\n") > 25)
+        children = psutil.Process(process.pid).children(recursive=True)
+        (os.killpg if whole_group else os.kill)(process.pid, number)
+        status = process.wait(120)
+        wait_until(lambda: not any(map(is_alive, children)), seconds=30)
+        output.seek(0)
+        return status, output.read()
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    made = {}
+
+    def get(method):
+        if method not in made:
+            made[method] = tmp_path_factory.mktemp(method)
+            assert run(made[method], *EXPERIMENTS[method], "workers=1", "hydra.run.dir=.").returncode == 0
+        return made[method]
+
+    return get
+
+
+@pytest.mark.parametrize(
+    ("method", "number"),
+    [("paper", signal.SIGINT), ("paper", signal.SIGKILL), ("newton", signal.SIGTERM), ("newton", signal.SIGKILL)],
+)
+def test_resume_ends_with_the_rows_of_an_undisturbed_experiment(tmp_path, undisturbed, method, number):
+    words = [*EXPERIMENTS[method], "workers=2", "checkpoint_seconds=0.1", "hydra.run.dir=my result"]
+    directory = tmp_path / "my result"
+    status, output = disturb(tmp_path, words, directory / "run-000/metrics.csv", number, number == signal.SIGINT)
+    assert "Traceback" not in output
+    if number != signal.SIGKILL:
+        assert status == 130
+        assert "d2bsde resume" in output
+        assert rows(directory / "table.csv")
+    assert '"status": "interrupted"' in (directory / "summary.json").read_text()
+    assert run(tmp_path, "resume", "my result").returncode == 0
+    for metrics in ("run-000/metrics.csv", "run-001/metrics.csv"):
+        assert numbers(directory / metrics) == numbers(undisturbed(method) / metrics)
+
+
+@pytest.mark.parametrize(
+    ("launcher", "number"), [("basic", signal.SIGINT), ("joblib", signal.SIGKILL), ("submitit_local", signal.SIGTERM)]
+)
+def test_resumed_sweep_runs_what_is_missing(tmp_path, undisturbed, launcher, number):
+    metrics = tmp_path / "sweep/0/run-000/metrics.csv"
+    status, output = disturb(tmp_path, [*SWEEP, f"hydra/launcher={launcher}"], metrics, number, number == signal.SIGINT)
+    if number != signal.SIGKILL:
+        assert (status, "d2bsde resume sweep" in output, "Traceback" in output) == (130, True, False)
+        assert len(rows(tmp_path / "sweep/sweep.csv")) == 3
+    assert run(tmp_path, "resume", "sweep").returncode == 0
+    assert [row["status"] for row in rows(tmp_path / "sweep/sweep.csv")] == ["finished"] * 3
+    assert numbers(metrics) == numbers(undisturbed("paper") / "run-000/metrics.csv")
