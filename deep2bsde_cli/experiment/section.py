@@ -28,9 +28,7 @@ def write_section(directory: Path, pde: Pde, model: NewtonModel) -> None:
     low, high = (float(side[0]) for side in model.span())
     line = _line(pde, low, high)
     # The span is over all times. At the answer's own, training has seen only a part of it.
-    time, scaled = model._scaled(0.0, line)
-    visited = [float(x[0]) for x, point in zip(line, scaled) if model.coverage.contains(time, point)]
-    visited = visited or [float(pde.x0[0])]
+    visited = [float(point[0]) for point in line if model.visited(0.0, point)] or [float(pde.x0[0])]
     line = _line(pde, min(visited), max(visited))
     with torch.no_grad():
         u, grad, hess = model.jet(0.0, line)

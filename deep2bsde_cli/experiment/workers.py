@@ -97,8 +97,9 @@ def run_in_workers(
     try:
         pool.work(count)
     except (KeyboardInterrupt, SystemExit):
-        caller.stop()
-        pool.work(count)
+        if not any(worker.told_to_stop for worker in pool.busy):  # asked a second time, wait no longer
+            caller.stop()
+            pool.work(count)
         raise
     finally:
         for worker in pool.busy:

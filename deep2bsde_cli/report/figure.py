@@ -5,11 +5,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from deep2bsde_cli.experiment.files import replacing
 from deep2bsde_cli.report.table import one_line
@@ -17,6 +18,7 @@ from deep2bsde_cli.report.table import one_line
 PANEL_WIDTH, PANEL_HEIGHT = 5.0, 3.8  # inches
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F3C8D", "#555555")  # colour-blind safe
 _DASHES = ("-", "--", ":", "-.")
+_MARKERS = "os^Dv"
 FAILED = "#B2182B"
 
 
@@ -27,6 +29,11 @@ def colour(place: int) -> str:
 def dashes(place: int) -> str:
     """Tells series apart once the colours repeat."""
     return _DASHES[place // len(_COLOURS) % len(_DASHES)]
+
+
+def in_black(place: int) -> dict[str, Any]:
+    """The style of a series that must not be taken for one of the coloured ones."""
+    return {"color": "black", "linestyle": _DASHES[place % len(_DASHES)], "marker": _MARKERS[place % len(_MARKERS)]}
 
 
 def literal(text: str, width: int = 60) -> str:
@@ -56,9 +63,9 @@ def log_scale(axes: Axes, name: str = "y") -> None:
         return
     axes.set(**{f"{name}scale": "log"})
     low, high = getattr(axes, f"get_{name}lim")()
-    if high < 10 * low:  # no two powers of ten to label
+    if high < 100 * low:  # too few powers of ten to label, and matplotlib's own labels between them overlap
         axis = getattr(axes, f"{name}axis")
-        axis.set_major_locator(MaxNLocator(5))
+        axis.set_major_locator(MaxNLocator(4) if high < 6 * low else LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_locator(NullLocator())
 

@@ -9,7 +9,16 @@ from matplotlib.ticker import NullLocator
 from deep2bsde_cli.experiment.stored import StoredExperiment
 from deep2bsde_cli.report.convergence import draw_band, finish_panel
 from deep2bsde_cli.report.entries import Entry
-from deep2bsde_cli.report.figure import PANEL_HEIGHT, colour, dashes, drawing, legend_below, literal, log_scale
+from deep2bsde_cli.report.figure import (
+    PANEL_HEIGHT,
+    colour,
+    dashes,
+    drawing,
+    in_black,
+    legend_below,
+    literal,
+    log_scale,
+)
 from deep2bsde_cli.report.history import sound_rows
 
 _SIZES: dict[str, Callable[[StoredExperiment], int]] = {
@@ -68,9 +77,7 @@ def _draw_against(error: Axes, time: Axes, entries: list[Entry], key: str) -> No
         experiments.sort(key=_SIZES[key])
         x = [_SIZES[key](each) for each in experiments]
         ticks.update(x)
-        # Black when alone, so that it is not taken for one of the entries above.
-        style: dict = {"color": colour(place) if len(series) > 1 else "black", "linestyle": dashes(place)}
-        style |= {"marker": "s", "markersize": 4, "label": literal(name, 45)}
+        style = {**in_black(place), "markersize": 5, "linewidth": 1, "label": literal(name, 45)}
         if by_error:
             error.plot(x, [each.relative_error or 0.0 for each in experiments], **style)
         else:
@@ -90,7 +97,7 @@ def _draw_against(error: Axes, time: Axes, entries: list[Entry], key: str) -> No
         if axes is time or by_error:
             log_scale(axes)
     if 1 < len(series) <= 12:
-        time.legend(fontsize="small")
+        time.legend(fontsize="small", handlelength=3.5)
 
 
 def _draw_side_by_side(error: Axes, time: Axes, entries: list[Entry]) -> None:

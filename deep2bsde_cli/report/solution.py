@@ -8,7 +8,7 @@ from deep2bsde_cli.experiment.section import Section
 from deep2bsde_cli.experiment.stored import StoredExperiment
 from deep2bsde_cli.report.figure import colour, drawing, legend_below
 
-_LABELS = {"u": "$u$", "grad": r"$\partial u / \partial x_0$", "hess": r"$\partial^2 u / \partial x_0^2$"}
+_LABELS = {"u": "$u$", "grad": r"$\partial u / \partial x[0]$", "hess": r"$\partial^2 u / \partial x[0]^2$"}
 
 
 def draw_solution(path: Path, title: str, experiment: StoredExperiment, sections: list[Section]) -> None:
@@ -22,7 +22,7 @@ def draw_solution(path: Path, title: str, experiment: StoredExperiment, sections
             band = curves.min(0), curves.max(0)
             axes.fill_between(x, *band, color=colour(0), alpha=0.2, lw=0, label="lowest to highest run")
             axes.axvline(sections[0].centre, color="grey", linestyle=":", label="the point x0")
-            axes.set(xlabel="$x_0$" + (", with the other coordinates fixed" if equation.dim > 1 else ""), ylabel=label)
+            axes.set(xlabel="$x[0]$" + (", with the other coordinates fixed" if equation.dim > 1 else ""), ylabel=label)
             axes.ticklabel_format(useOffset=False)
         answer = sections[0].centre, experiment.estimate or 0.0, experiment.uncertainty
         panels[0].errorbar(*answer, fmt="o", color=colour(1), capsize=3, label="corrected answer")
