@@ -114,7 +114,7 @@ def _draw_side_by_side(error: Axes, time: Axes, entries: list[Entry]) -> None:
         if axes is time or by_error:
             log_scale(axes, "x")
     if len(entries) <= _MOST_NAMED:
-        labels = [literal(" ".join(entry.keys.values()) or entry.name, 24) for entry in entries]
+        labels = [literal(", ".join(entry.keys.values()) or entry.name, 24) for entry in entries]
         labels = [text + f" ({each.status})" * (each.status != "finished") for text, each in zip(labels, entries)]
         error.set_yticks(range(len(entries)), labels)
         time.set_yticks(range(len(entries)), [""] * len(entries))
