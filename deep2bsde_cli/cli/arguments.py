@@ -41,7 +41,7 @@ def parse_arguments(words: list[str]) -> Arguments:
     parser.add_argument("--hydra-help", action="store_true")
     parser.add_argument("--config-dir", "-cd")
     flags, rest = parser.parse_known_args(words)  # unlike Hydra's parser, this lets flags stand between overrides
-    showing = []
+    showing: list[str] = []
     for flag in _SHOWING:
         if value := getattr(flags, flag[2:].replace("-", "_")):
             showing += [flag] if value is True else [flag, value]

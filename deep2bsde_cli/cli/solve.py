@@ -78,7 +78,6 @@ def watch(work: Callable[..., None], directory: Path, python_file: str | None) -
 
         report = report_experiment(directory)
     show_report(report)
-    if report.status == "finished" or not stop():
-        return report.status
-    show_way_on(directory, python_file)
-    return "interrupted"
+    if report.status == "interrupted":
+        show_way_on(directory, python_file)
+    return report.status

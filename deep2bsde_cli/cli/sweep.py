@@ -111,14 +111,14 @@ def _launch(directory: Path, sharing: Sharing, words: list[str], python_files: d
             pass
         except Exception as error:  # a job's process was killed, or the cluster refused it
             if not stop():
-                say(f"The launcher failed: {type(error).__name__}: {str(error).strip().splitlines()[:1] or ['']}")
+                first_line = str(error).strip().partition("\n")[0]
+                say(f"The launcher failed with {type(error).__name__}: {first_line}")
 
         from deep2bsde_cli.report.build import report_sweep
 
         report = report_sweep(directory)
     show_report(report)
-    if report.status == "interrupted" or (stop() and report.status != "finished"):
-        show_way_on(directory, next(iter(python_files), None))
-    if report.status == "finished":
-        return "finished"
+    if report.status != "interrupted":
+        return report.status
+    show_way_on(directory, next(iter(python_files), None))
     return "interrupted" if stop() else "failed"

@@ -25,7 +25,7 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 def read_document(path: Path | str) -> dict[str, Any]:
-    text = read_text(path).replace("\xa0", " ")
+    text = _tidied(read_text(path))
     try:
         return checked_keys(_Reader(text).document())
     except InputError as error:
@@ -43,6 +43,14 @@ def read_document(path: Path | str) -> dict[str, Any]:
         ) from None
     except yaml.YAMLError:
         raise InputError(f"{path}: the file holds control characters. Save it as plain text.") from None
+
+
+def _tidied(text: str) -> str:
+    """Undo what pasting and editors do to YAML, keeping every line where it is."""
+    text = re.sub(r"(?m)^```\w*$", "", text.replace("\xa0", " "))
+    if re.search(r"(?m)^ +[^\s#]", text):  # beside spaces, a tab's width is anyone's guess
+        return text
+    return re.sub(r"(?m)^\t+", lambda tabs: "  " * len(tabs[0]), text)
 
 
 def checked_keys(data: Any) -> dict[str, Any]:

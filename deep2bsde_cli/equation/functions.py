@@ -68,7 +68,7 @@ def batch_g(g: Any, x0: Tensor) -> Callable[..., Tensor]:
 def batch_field(key: str, field: Any, x0: Tensor, shapes: list[Shape]) -> Callable[..., Tensor] | None:
     """Batch a function of (t, x), or a constant."""
     if field is None or isinstance(field, Batched):
-        return field and field.function
+        return None if field is None else field.function
     function = field if callable(field) else lambda t, x: torch.as_tensor(field, dtype=x.dtype, device=x.device)
     return _batch(f"{key}(t, x)", function, (x0.new_zeros(()), x0), shapes)
 

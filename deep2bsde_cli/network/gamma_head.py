@@ -16,7 +16,8 @@ from deep2bsde_cli.network.products import product
 def gamma_products(layer: Layer, features: Tensor, dx: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Γ ΔX and diag Γ [S, B, d] for Γ = layer(features), with the large products done in `dtype`."""
     steps, batch, dim = dx.shape
-    weight, scale = layer.weight, None
+    weight: Tensor = layer.weight
+    scale: Tensor | None = None
     if layer.norm is None:
         shift = layer.bias
     else:
@@ -44,22 +45,22 @@ class _Products(torch.autograd.Function):
         times, diagonal = torch.empty_like(dx), torch.empty_like(dx)
         gamma, scratch = dx.new_empty(2, batch, dim * dim)
         matrices = gamma.view(batch, dim, dim)
-        weights, raws, inverses = [], [], []
+        ctx.per_step = []
         for step in range(steps):
-            weights.append(weight[step].to(dtype) if step < len(weight) else weights[0])
-            raw = product(features[step], weights[step])
+            if step < len(weight):  # a shared network has one weight for all steps
+                cast_weight = weight[step].to(dtype)
+            raw = product(features[step], cast_weight)
             if scale is None:
                 gamma.copy_(raw)
+                ctx.per_step.append((cast_weight, None, None))
             else:
                 full = _widened(raw, gamma)
                 inverse = torch.mul(full, full, out=scratch).sum(0).div_(batch).add_(EPSILON).rsqrt_()
                 torch.mul(full, scale[step] * inverse, out=gamma)
-                raws.append(raw)
-                inverses.append(inverse)
+                ctx.per_step.append((cast_weight, raw, inverse))
             torch.bmm(dx[step, :, None], matrices.mT, out=times[step, :, None])
             diagonal[step] = matrices.diagonal(dim1=1, dim2=2)
         ctx.save_for_backward(features, weight, scale, dx)
-        ctx.per_step = list(zip(weights, raws or [None] * steps, inverses or [None] * steps))
         return times, diagonal
 
     @staticmethod

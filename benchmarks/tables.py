@@ -1,0 +1,113 @@
+"""Check the stored tables against the paper's and against float32, and rewrite the tables of docs/results.md."""
+
+import argparse
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks.pages import markdown_table, replace_section
+from deep2bsde_cli.experiment.stored import StoredExperiment, read_experiment
+
+PAGE = Path(__file__).parents[1] / "docs/results.md"
+TABLES = range(1, 7)
+CHECKED = range(1, 6)  # Table 6's published reference is wrong
+# A row's mean must be within this many published deviations, or within this share, of the paper's.
+DEVIATIONS, SHARE = 4, 0.02
+ERROR_FACTOR = 3
+
+
+def side_by_side(experiment: StoredExperiment) -> pd.DataFrame:
+    ours = pd.read_csv(experiment.directory / "table.csv")
+    rows = ours.merge(pd.DataFrame(experiment.plan.published), on="iteration", suffixes=("", "_paper"))
+    distance = (rows["mean"] - rows["mean_paper"]).abs()
+    rows["deviations"] = distance / rows["std_paper"]
+    rows["agrees"] = (rows["deviations"] <= DEVIATIONS) | (distance <= SHARE * rows["mean_paper"].abs())
+    return rows
+
+
+def write_table(number: int, experiment: StoredExperiment, rows: pd.DataFrame) -> None:
+    cells = [
+        [
+            str(row.iteration),
+            f"{row.mean:.5g} ± {row.std:.2g}",
+            f"{row.mean_paper:g} ± {row.std_paper:.2g}",
+            f"{row.deviations:.1f}",
+            f"{row.rel_l1_error:.3g}",
+            f"{row.rel_l1_error_paper:g}",
+            f"{row.loss_mean:.4g}",
+            f"{row.loss_mean_paper:.4g}",
+        ]
+        for row in rows.itertuples()
+    ]
+    columns = ["iteration", "Y0", "paper", "deviations apart", "error", "paper", "loss", "paper"]
+    figure = f"figures/table{number}.png"
+    (PAGE.parent / "figures").mkdir(exist_ok=True)
+    shutil.copyfile(experiment.directory / "convergence.png", PAGE.parent / figure)
+    text = f"{markdown_table(columns, cells)}\n\n![Error and loss against the iteration]({figure})"
+    replace_section(PAGE, f"table{number}", text)
+
+
+def verdict_row(number: int, experiment: StoredExperiment, rows: pd.DataFrame) -> list[str]:
+    last = rows.iloc[-1]
+    met = rows["agrees"].all() and last.rel_l1_error <= ERROR_FACTOR * last.rel_l1_error_paper
+    return [
+        str(number),
+        f"`{experiment.plan.equation.name}`",
+        str(len(experiment.finished_runs)),
+        f"{rows['agrees'].sum()} of {len(rows)}",
+        f"{last.rel_l1_error:.2%}",
+        f"{last.rel_l1_error_paper:.2%}",
+        ("yes" if met else "**no**") if number in CHECKED else "not asked",
+    ]
+
+
+def float32_twin(number: int, directory: Path, runs: int) -> StoredExperiment:
+    """The table's first runs again, with the same seeds and without bfloat16."""
+    twin = directory / f"table{number}-float32"
+    words = [f"experiment=table{number}", "bfloat16=false", f"runs={runs}", f"hydra.run.dir={twin}"]
+    words = ["resume", str(twin)] if (twin / "experiment.json").exists() else words
+    subprocess.run([sys.executable, "-m", "deep2bsde_cli", *words], check=True, stdout=sys.stderr)
+    return read_experiment(twin)
+
+
+def precision_row(number: int, experiment: StoredExperiment, twin: StoredExperiment, rows: pd.DataFrame) -> list[str]:
+    def y0(runs: list) -> pd.DataFrame:
+        return pd.DataFrame([[row[2] for row in run.metrics()] for run in runs])[rows["iteration"]]
+
+    shifts = (y0(experiment.runs[: len(twin.runs)]) - y0(twin.runs)).abs().max().to_numpy()
+    worst = (shifts / rows["std"].to_numpy()).max()
+    return [str(number), str(len(twin.runs)), f"{shifts[-1]:.2g}", f"{rows['std'].iloc[-1]:.2g}", f"{worst:.2g}"]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.tables", description=__doc__)
+    parser.add_argument("directory", type=Path, help="holds table1 ... table6, from `make tables`")
+    parser.add_argument("--float32-runs", type=int, default=1, help="runs to repeat without bfloat16")
+    arguments = parser.parse_args()
+    verdicts, precisions = [], []
+    for number in TABLES:
+        if not (arguments.directory / f"table{number}/table.csv").exists():
+            parser.error(f"{arguments.directory} has no table{number}. Run `make tables` first.")
+        experiment = read_experiment(arguments.directory / f"table{number}")
+        rows = side_by_side(experiment)
+        write_table(number, experiment, rows)
+        verdicts.append(verdict_row(number, experiment, rows))
+        if experiment.settings.bfloat16:
+            twin = float32_twin(number, arguments.directory, arguments.float32_runs)
+            precisions.append(precision_row(number, experiment, twin, rows))
+    columns = ["table", "equation", "runs", "rows that agree", "final error", "the paper's", "reproduced"]
+    sections = {"verdicts": markdown_table(columns, verdicts)}
+    if precisions:
+        columns = ["table", "runs compared", "final shift of Y0", "final deviation", "worst shift / deviation"]
+        sections["precision"] = markdown_table(columns, precisions)
+    for name, text in sections.items():
+        replace_section(PAGE, name, text)
+        print(text, end="\n\n")
+    return int(any(row[-1] == "**no**" for row in verdicts))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
