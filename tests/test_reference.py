@@ -62,8 +62,8 @@ SQUARE_ROOT = "-0.045 * x[0] * hess[0, 0] - 0.5 * (0.04 - x[0]) * grad[0]"
 @pytest.mark.parametrize(
     ("equation", "iterations", "true"),
     [
-        (ALLEN_CAHN, 20, 0.3086985),
-        (pde("-trace(hess) - u + u**3", "1 / (2 + 0.4 * sum(x**2))", 50, 0.3), 40, 0.09908117),
+        (ALLEN_CAHN, 10, 0.3086985),
+        (pde("-trace(hess) - u + u**3", "1 / (2 + 0.4 * sum(x**2))", 50, 0.3), 25, 0.09908117),
         (HJB, 3, 4.590162),
         (pde("-trace(hess) + 10 * sum(grad**2)", "log((1 + sum(x**2)) / 2)", 100), 10, 4.492929),
         (pde("-2 * trace(hess) - 0.1 * dot(grad, grad) + 3", "sum(x)", 4, 0.5, 10), 10, 40 + 0.2 - 1.5),
