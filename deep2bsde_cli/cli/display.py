@@ -2,7 +2,9 @@
 
 import logging
 import shlex
+import shutil
 import sys
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,26 +25,47 @@ def say(line: str) -> None:
     sys.stdout.write(line + "\n")  # one write, so that parallel jobs do not break each other's lines
 
 
+def say_prose(text: str) -> None:
+    """A terminal gets it broken between words, and a log in one line."""
+    width = shutil.get_terminal_size().columns
+    say(textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False) if sys.stdout.isatty() else text)
+
+
 def show_table(table: "Table", left_aligned: tuple[int, ...] = ()) -> None:
     print()
-    if sys.stdout.isatty():
-        grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        for place, column in enumerate(table.columns):
-            grid.add_column(Text(column), justify="left" if place in left_aligned else "right", overflow="fold")
-        for row in table.rows:
-            grid.add_row(*map(Text, row))
-        Console().print(Text(table.title, style="bold"), grid)
-    else:
-        say(table.title)
-        widths = [max(map(len, cells)) for cells in zip(table.columns, *table.rows)]
-        for row in (table.columns, *table.rows):
-            cells = [
-                cell.ljust(width) if place in left_aligned else cell.rjust(width)
-                for place, (cell, width) in enumerate(zip(row, widths))
-            ]
-            say("  ".join(cells).rstrip())
+    (_draw if sys.stdout.isatty() else _write)(table, left_aligned)
     for note in table.notes:
-        say(note)
+        say_prose(note)
+
+
+def _widths(table: "Table") -> list[int]:
+    return [max(map(len, cells)) for cells in zip(table.columns, *table.rows)]
+
+
+def _draw(table: "Table", left_aligned: tuple[int, ...]) -> None:
+    """A number is never folded or cut. Headers are stacked to make room, and a last column of prose may wrap."""
+    console, gap = Console(), 2
+    is_wide = sum(width + gap for width in _widths(table)) > console.width
+    grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for place, column in enumerate(table.columns):
+        header = Text(column.replace(" ", "\n") if is_wide else column)
+        is_prose = place in left_aligned and place == len(table.columns) - 1
+        grid.add_column(header, justify="left" if place in left_aligned else "right", no_wrap=not is_prose)
+    for row in table.rows:
+        grid.add_row(*map(Text, row))
+    if len(table.columns) - 1 not in left_aligned:
+        console.width = max(console.width, sum(width + 2 * gap for width in _widths(table)))
+    console.print(Text(table.title, style="bold"), grid)
+
+
+def _write(table: "Table", left_aligned: tuple[int, ...]) -> None:
+    say(table.title)
+    for row in (table.columns, *table.rows):
+        cells = [
+            cell.ljust(width) if place in left_aligned else cell.rjust(width)
+            for place, (cell, width) in enumerate(zip(row, _widths(table)))
+        ]
+        say("  ".join(cells).rstrip())
 
 
 def show_report(report: "Report") -> None:
@@ -50,7 +73,7 @@ def show_report(report: "Report") -> None:
         show_table(table)
     print()
     for line in report.lines:
-        say(line)
+        say_prose(line)
     say(f"Results: {report.directory}")
 
 

@@ -68,7 +68,9 @@ node_is_idle() { [ "$(sinfo --noheader --format %t 2>/dev/null)" = idle ]; }
 wait_for 30 node_is_idle
 
 common=(equation=gbm_1 runs=1 train.iterations=3000)
-"$d2bsde" -m "${common[@]}" seed=0,1 hydra/launcher=slurm hydra.launcher.cpus_per_task=1 hydra.sweep.dir=sweep &
+# This Slurm keeps no accounts, so submitit's warnings about sacct go to a log.
+"$d2bsde" -m "${common[@]}" seed=0,1 hydra/launcher=slurm hydra.launcher.cpus_per_task=1 hydra.sweep.dir=sweep \
+    2>submit.log &
 sweep=$!
 started+=("$sweep")
 
