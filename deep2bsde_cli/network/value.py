@@ -26,13 +26,14 @@ from deep2bsde_cli.noise import Noise
 OWN = 0.3  # damps the weights of single coordinates, which see less data than the shared ones
 LARGEST_QUADRATIC_FORM = 32
 EXTREMES = 2
+FORMS = 3  # S(t) mixes this many matrices
 
 
 @dataclass(frozen=True)
 class ValueConfig:
     name: str = "value"
     kinks: int = 12  # units applied to each coordinate
-    features: int = 8  # sums over the coordinates, and so the rank of the Hessian off its diagonal
+    features: int = 6  # sums over the coordinates (at most 2 d + 1), which give the Hessian off its diagonal
     units: int = 24  # units applied to the features
     hidden: int = 24  # width of the network of t
 
@@ -64,6 +65,7 @@ class _Weights(NamedTuple):
     constant: Tensor  # [1]
     linear: Tensor  # [d]
     square: Tensor  # [d]
+    form_mix: Tensor  # [FORMS]
 
 
 class _Pass(NamedTuple):
@@ -71,7 +73,7 @@ class _Pass(NamedTuple):
 
     value: Tensor  # [n]
     weights: _Weights
-    kink_sharpness: Tensor  # [K, n]
+    kink_sharpness: Tensor  # [1, n]
     unit_sharpness: Tensor  # [U, n]
     kink_input: Tensor  # [d, K, n]
     unit_input: Tensor  # [U, n]
@@ -85,7 +87,7 @@ class ValueNetwork(torch.nn.Module):
     def __init__(self, config: ValueConfig, dim: int, dense: bool, noise: Noise) -> None:
         super().__init__()
         self.dim, self.dense = dim, dense
-        kinks, features, units, hidden = config.kinks, config.features, config.units, config.hidden
+        kinks, features, units, hidden = config.kinks, min(config.features, 2 * dim + 1), config.units, config.hidden
 
         def zeros(*shape: int) -> Tensor:
             return noise.like(torch.zeros(shape))
@@ -96,7 +98,7 @@ class ValueNetwork(torch.nn.Module):
         sign = noise.like((-1.0) ** torch.arange(kinks))
         direct = torch.cat([0.1 * noise.normal(features), zeros(EXTREMES)])
         start = [1.5 * sign, 3 * sign * ramp(-1, 1, kinks), noise.normal(units), 0.1 * noise.normal(units), direct]
-        start += [zeros(EXTREMES), zeros(1), zeros(1), zeros(1)]
+        start += [zeros(EXTREMES), zeros(1), zeros(1), zeros(1), zeros(FORMS)]
         self.sizes = [len(part) for part in start]
         self.register_buffer("start", torch.cat(start)[:, None])
 
@@ -110,9 +112,9 @@ class ValueNetwork(torch.nn.Module):
         self.directions = Parameter(0.5 * noise.normal(dim, features))
         self.mixing = Parameter(noise.normal(units, features + EXTREMES) / (features + EXTREMES) ** 0.5)
         # The log of the time over which each unit is still rounded at the horizon.
-        self.bluntness = Parameter(zeros(kinks + units + 1) - 3)
+        self.bluntness = Parameter(zeros(units + 2) - 3)
         self.extreme_axes = Parameter(torch.stack([zeros(dim) + 1, zeros(dim)]))  # slope and shift of each x_i
-        self.form = Parameter(zeros(3 * dim, dim)) if 1 < dim <= LARGEST_QUADRATIC_FORM else None
+        self.form = Parameter(zeros(FORMS * dim, dim)) if 1 < dim <= LARGEST_QUADRATIC_FORM else None
 
     @torch.no_grad()
     def orient(self, directions: Tensor, slope: Tensor, shift: Tensor) -> None:
@@ -151,43 +153,45 @@ class ValueNetwork(torch.nn.Module):
         extremes = done.extreme_share * axis_slope
         jacobian = torch.cat([sums, extremes.transpose(0, 1)], 1)
         extreme_bend = of_extremes * weights.extreme_slope
-        grad = (jacobian * outer_grad).sum(1) + weights.linear + 2 * weights.square * x
         diagonal = (torch.bmm(of_kinks, bend) * of_sums).sum(1) + 2 * (of_square @ of_sums + weights.square)
         diagonal = diagonal + (extremes * extreme_bend[:, None]).sum(0) * axis_slope
         # A soft maximum's Hessian is that diagonal, less the outer product of its gradient.
         outer_hess = outer_hess.permute(2, 0, 1) - torch.diag_embed(torch.cat([0 * of_sums, extreme_bend]).T)
 
         jacobian = jacobian.permute(2, 1, 0).contiguous()
-        curved = outer_hess @ jacobian  # [n, F, d]
-        grad, diagonal = grad.T, diagonal.T
+        grad = (outer_grad.T.contiguous()[:, None] @ jacobian)[:, 0] + (weights.linear + 2 * weights.square * x).T
+        curved = outer_hess.contiguous() @ jacobian  # [n, F, d]
+        diagonal = diagonal.T
         hess = (
             jacobian.mT @ curved + torch.diag_embed(diagonal) if self.dense else (jacobian * curved).sum(1) + diagonal
         )
         if self.form is not None:
             forms = self._forms()
-            grad = grad + self._form_times(t, x).T
-            hess = hess + torch.tensordot(_powers(t).T, forms if self.dense else forms.diagonal(dim1=1, dim2=2), 1)
+            grad = grad + self._form_times(weights.form_mix, x).T
+            hess = hess + torch.tensordot(
+                weights.form_mix.T, forms if self.dense else forms.diagonal(dim1=1, dim2=2), 1
+            )
 
         def times(vector: Tensor) -> Tensor:
             if self.dense:
                 return (hess * vector[:, None]).sum(2)
             product = diagonal * vector + (curved * (jacobian * vector[:, None]).sum(2, keepdim=True)).sum(1)
-            return product if self.form is None else product + self._form_times(t, vector.T).T
+            return product if self.form is None else product + self._form_times(weights.form_mix, vector.T).T
 
         return Jet(done.value, grad, hess), times
 
     def _pass(self, t: Tensor, x: Tensor) -> _Pass:
         # Diffusion rounds a kink over a width of √(time left), so the units sharpen towards the horizon.
         sharpness = (self.bluntness.exp()[:, None] + (1 - t).clamp(min=0)).rsqrt()
-        kink_sharpness, unit_sharpness, extreme_sharpness = sharpness.split([self.sizes[0], self.sizes[2], 1])
+        kink_sharpness, unit_sharpness, extreme_sharpness = sharpness.split([1, len(self.mixing), 1])
         weights = self._weights(t, extreme_sharpness)
         of_kinks, of_x, of_square = pooling = self._pooling()
         square = x * x - t
 
         at_zero = kink_sharpness * weights.kink_shift
         kink_input = torch.addcmul(at_zero, kink_sharpness * weights.kink_slope, x[:, None])
-        kinks = (softplus(kink_input) - softplus(at_zero)) / kink_sharpness
-        sums = of_kinks.transpose(0, 1).flatten(1) @ kinks.flatten(0, 1) + of_x.T @ x + of_square.T @ square
+        kinks = of_kinks.transpose(0, 1).flatten(1) @ softplus(kink_input).flatten(0, 1)
+        sums = (kinks - of_kinks.sum(0) @ softplus(at_zero)) / kink_sharpness + of_x.T @ x + of_square.T @ square
 
         axes = torch.addcmul(self.extreme_axes[1, :, None], self.extreme_axes[0, :, None], x)
         scores = weights.extreme_slope[:, None] * axes
@@ -202,17 +206,18 @@ class ValueNetwork(torch.nn.Module):
         value = value + (weights.direct * features).sum(0) + weights.constant[0]
         value = value + (weights.linear * x + weights.square * square).sum(0)
         if self.form is not None:
-            value = value + 0.5 * (self._form_times(t, x) * x).sum(0)
+            value = value + 0.5 * (self._form_times(weights.form_mix, x) * x).sum(0)
         share = mass / (self.dim * mean_mass)
         return _Pass(value, weights, kink_sharpness, unit_sharpness, kink_input, unit_input, share, pooling)
 
     def _weights(self, t: Tensor, extreme_sharpness: Tensor) -> _Weights:
-        one = torch.ones_like(t)
-        hidden = torch.tanh(self.time_first @ torch.cat([2 * t - 1, 2 * (1 - t).clamp(min=0).sqrt() - 1, one]))
+        one, root = torch.ones_like(t), 2 * (1 - t).clamp(min=0).sqrt() - 1
+        hidden = torch.tanh(self.time_first @ torch.cat([2 * t - 1, root, one]))
         hidden = torch.cat([0.3 * torch.tanh(self.time_second @ torch.cat([hidden, one])), one])
         shared = _Weights(*torch.addmm(self.start, self.time_head, hidden).split(self.sizes))
         extreme_slope = shared.extreme_slope.clamp(-4, 4).exp() * extreme_sharpness
         return shared._replace(
+            form_mix=shared.form_mix + torch.cat([one, root, root * root]),
             extreme_slope=extreme_slope * t.new_tensor([[1.0], [-1.0]]),
             linear=torch.addmm(shared.linear, self.own_linear, hidden) / self.dim**0.5,
             square=torch.addmm(shared.square, self.own_square, hidden, alpha=OWN) / self.dim**0.5,
@@ -221,18 +226,17 @@ class ValueNetwork(torch.nn.Module):
     def _pooling(self) -> tuple[Tensor, Tensor, Tensor]:
         own = self.own_pooling.view(self.dim, len(self.shared_pooling), -1)
         both = torch.add(self.shared_pooling[:, :-1], own, alpha=OWN) / self.dim**0.5
-        return both[..., :-1], (self.shared_pooling[:, -1] + self.directions) / self.dim**0.5, both[..., -1]
+        return (
+            both[..., :-1].contiguous(),
+            (self.shared_pooling[:, -1] + self.directions) / self.dim**0.5,
+            both[..., -1],
+        )
 
     def _forms(self) -> Tensor:
-        """The symmetric coefficients [3, d, d] of the quadratic form's Hessian, a polynomial in t."""
+        """The symmetric matrices [FORMS, d, d] that make up the quadratic form's Hessian."""
         assert self.form is not None
-        forms = self.form.view(3, self.dim, self.dim)
+        forms = self.form.view(FORMS, self.dim, self.dim)
         return (forms + forms.mT) * (OWN / self.dim**0.5)
 
-    def _form_times(self, t: Tensor, vector: Tensor) -> Tensor:
-        return ((self._forms().flatten(0, 1) @ vector).unflatten(0, (3, -1)) * _powers(t)[:, None]).sum(0)
-
-
-def _powers(t: Tensor) -> Tensor:
-    centred = 2 * t - 1
-    return torch.cat([torch.ones_like(t), centred, centred * centred])
+    def _form_times(self, mix: Tensor, vector: Tensor) -> Tensor:
+        return ((self._forms().flatten(0, 1) @ vector).unflatten(0, (FORMS, -1)) * mix[:, None]).sum(0)

@@ -7,33 +7,41 @@ from deep2bsde_cli.errors import InputError
 from deep2bsde_cli.method.newton.jets import TIMES, diffuses, trials
 from deep2bsde_cli.method.newton.plan import Plan
 from deep2bsde_cli.method.newton.scaled import ScaledPde
-from deep2bsde_cli.method.newton.survey import fly, survey
+from deep2bsde_cli.method.newton.survey import Pilot, fly, survey
 from deep2bsde_cli.method.newton.units import Units
 from deep2bsde_cli.method.settings import Settings
 from deep2bsde_cli.noise import Noise
 
-# Euler steps overshoot an edge that the true paths never cross, but not on so many paths.
-MOST_PATHS_OUTSIDE = 0.1
+# Paths that leave the domain less often than this are left to the uncertainty's part `domain`.
+MOST_PATHS_OUTSIDE = 0.03
+FINE_STEPS = 150
 
 
 def check_equation(pde: Pde, settings: Settings) -> None:
+    """Refuse an equation that is ill-posed, or undefined where its own diffusion goes."""
     check_sign(pde)
     noise = Noise(0, 0, torch.float64)
     policy = survey(pde, noise).policy(pde)
-    pilot = fly(policy, policy.problem.g_jet, noise)
-    units, one = policy.problem.units, pilot.t[-1:]
-    if not policy.problem.g(pilot.x[-1]).isfinite().all():
-        raise _not_finite("g", "at the end of pilot paths from x0")
+    problem = policy.problem
+    pilot = fly(policy, problem.g_jet, noise)
+    if not problem.g(pilot.x[-1]).isfinite().all():
+        raise _not_finite("g", "at the end of the pilot paths from x0")
     if not pilot.defined.all():
-        raise _not_finite("f", "or has no finite derivative on pilot paths from x0")
-    # The true paths stop short of an edge only if their noise dies away there, as that of a price does at zero.
-    nearest = torch.where(pilot.refused[..., None], pilot.variance, torch.inf).amin((0, 1))
-    left = float(pilot.refused.any(0).double().mean())
-    if left > MOST_PATHS_OUTSIDE and not (nearest < 0.1 * pilot.variance.mean((0, 1))).any():
-        ends = pilot.x[-1]
-        wide = ends.mean(0) + 2 * units.spread.new_tensor([[1.0], [-1.0]])[:, None] * noise.normal(*ends.shape)
-        key = "f" if pde.g(units.user_point(one, wide.flatten(0, 1))).isfinite().all() else "g"
-        raise _not_finite(key, f"on {left:.0%} of the pilot paths from x0")
+        raise _not_finite("f", "on the pilot paths from x0, or has no finite derivative there")
+    # Coarse steps overshoot an edge that the true paths never cross. Fine steps tell the two apart.
+    if (coarse := _share_outside(pilot)) > MOST_PATHS_OUTSIDE:
+        fine = _share_outside(fly(policy, problem.g_jet, noise, FINE_STEPS))
+        if fine > max(0.7 * coarse, MOST_PATHS_OUTSIDE):
+            around = pilot.x[-1] + 2 * noise.normal(*pilot.x[-1].shape)
+            raise _not_finite("f" if problem.g(around).isfinite().all() else "g", f"on {fine:.0%} of the pilot paths")
+
+
+def _share_outside(pilot: Pilot) -> float:
+    """Of paths that cross an edge of the domain. One where the noise dies away, as at a price of 0, is no such edge."""
+    at_edge = torch.where(pilot.refused[..., None], pilot.variance, torch.inf).amin((0, 1))
+    if (at_edge < 0.05 * pilot.variance.median(1).values.mean(0)).any():
+        return 0.0
+    return float(pilot.refused.any(0).double().mean())
 
 
 def check_sign(pde: Pde) -> None:

@@ -16,6 +16,6 @@ class NewtonConfig:
     def __post_init__(self) -> None:
         require(self.refresh >= 1, "method.refresh", self.refresh, "at least 1")
         require(0 <= self.warm < 1, "method.warm", self.warm, "at least 0 and below 1")
-        even = self.final_steps >= 4 and self.final_steps % 2 == 0
-        require(even, "method.final_steps", self.final_steps, "an even number, at least 4")
+        halves_twice = self.final_steps >= 4 and self.final_steps % 4 == 0
+        require(halves_twice, "method.final_steps", self.final_steps, "a multiple of 4, such as 48 or 100")
         require(self.effort > 0, "method.effort", self.effort, "above 0")

@@ -24,14 +24,14 @@ class Correction(NamedTuple):
     domain: Tensor  # [n]: how much value the edge of the domain can have moved
 
 
-def residual(problem: ScaledPde, network: ValueNetwork, node: Node) -> tuple[Tensor, Tensor | None]:
-    """∫ (v_t - f) dt over the node's time, with g - v(T) added at the last node; and its gradient, if tracked."""
+def residual(problem: ScaledPde, network: ValueNetwork, node: Node) -> tuple[Tensor, Tensor]:
+    """∫ (v_t - f) dt over the node's time, plus g - v(T) at the last node; and its gradient, or 0 if untracked."""
     x, tracked = node.x, node.x.requires_grad
     with torch.set_grad_enabled(tracked):
         later = problem.g(x.detach()) if node.last else network.value(node.after, x)
         value = later - network.value(node.before, x) - node.linear.at(node.jet) * node.duration
         if not tracked:
-            return value, None
+            return value, value.new_zeros(1, 1)
         grad = torch.autograd.grad(value.sum(), x)[0] - node.duration[:, None] * node.linear.slope
     return value.detach(), grad + problem.g_slope(x.detach()) if node.last else grad
 
@@ -44,8 +44,7 @@ def correct(problem: ScaledPde, network: ValueNetwork, nodes: Iterable[Node]) ->
             total = Correction(*map(torch.zeros_like, (node.discount, node.x, node.discount, node.discount)))
         value, grad = residual(problem, network, node)
         total.value.addcmul_(node.discount, value)
-        if grad is not None:
-            total.grad.addcmul_(node.discount[:, None], grad)
+        total.grad.addcmul_(node.discount[:, None], grad)
         weight = node.discount * node.duration
         total.fallback.addcmul_(weight, node.fell_back)
         total.domain.addcmul_(weight, node.linear.clipped)

@@ -6,6 +6,10 @@ Both equations of the linear 2BSDE are summed from every start n to the end. Wit
     RZ_n = Z_n + Σ_{k≥n} [ (∂f/∂x + discount Z) h + Γ ΔM ]                                 - ∇g(X_N)
 
 The loss never calls f, so the optimiser cannot bend Γ to suit it.
+
+These sums are not quite zero at the true solution: they have the bias and the noise of the time step. The integral of
+the PDE's residual has neither. So the targets are moved until, at the network that made the buffer, the sums equal
+that integral, and a network that solves the PDE is left as it is.
 """
 
 from collections.abc import Iterable
@@ -19,7 +23,7 @@ from deep2bsde_cli.method.newton.paths import Node
 from deep2bsde_cli.method.newton.scaled import ScaledPde, dot
 from deep2bsde_cli.network.value import ValueNetwork
 
-X = {}
+VALUE_WEIGHT = 8.0  # of RY against RZ
 
 
 class Buffer(NamedTuple):
@@ -40,17 +44,20 @@ class Buffer(NamedTuple):
 
 def loss(network: ValueNetwork, buffer: Buffer, second_order: bool) -> Tensor:
     value, grad = _sums(network, buffer, second_order)
-    squares = (value - buffer.value_target).square() + X.get("wz", 1.0) * (grad - buffer.grad_target).square().sum(2)
+    squares = VALUE_WEIGHT * (value - buffer.value_target).square() + (grad - buffer.grad_target).square().sum(2)
     # Without this weight, the few paths far out in a heavy tail would be all that is fitted.
     reach = buffer.x.square().mean(2).cummax(1).values
-    return (squares / (1 + (reach / 16).square())).mean()
+    squares = squares / (1 + reach / 16).sqrt()
+    # Nor may the few paths that end on a kink or a jump drown the others, so large misses count linearly.
+    typical = squares.detach().mean() + 1e-20
+    return (2 * squares / (1 + (1 + squares / typical).sqrt())).mean()
 
 
 @torch.no_grad()
 def freeze(
     problem: ScaledPde, network: ValueNetwork, nodes: Iterable[Node], times: Tensor, second_order: bool
 ) -> Buffer:
-    """Tracked paths give targets without the error of the time step: see `_exact_targets`."""
+    """The buffer of some paths. If they are tracked, its targets are rid of the error of the time step."""
     columns, residuals = [], []
     for node in nodes:
         linear = node.linear
@@ -65,12 +72,20 @@ def freeze(
     value_target = problem.g(x[:, -1])[:, None] - _to_end(source * step)
     grad_target = problem.g_slope(x[:, -1])[:, None] - _to_end(slope * step[..., None])
     buffer = Buffer(t, x, step, shock, covariance, discount, value_target, grad_target)
-    return _exact_targets(network, buffer, residuals, second_order) if residuals else buffer
+    if residuals:
+        buffer = _exact_targets(network, buffer, residuals, second_order)
+    # A path that has blown up gives its place to a sound one. If none is sound, the loss says so.
+    sound = (buffer.value_target.square().sum(1) + buffer.grad_target.square().sum((1, 2))).isfinite()
+    rows = torch.where(sound, torch.arange(len(sound), device=x.device), sound.int().argmax())
+    return Buffer._make(part[rows].contiguous() for part in buffer)
 
 
-def _exact_targets(network: ValueNetwork, buffer: Buffer, residuals: list, second_order: bool) -> Buffer:
+def _exact_targets(
+    network: ValueNetwork, buffer: Buffer, residuals: list[tuple[Tensor, Tensor]], second_order: bool
+) -> Buffer:
     values, grads = (torch.stack(column, 1) for column in zip(*residuals))
     before = torch.cat([0 * buffer.step[:, :1], buffer.step[:, :-1]], 1)
+    # The share of each node's time that lies before the node. The last node holds the terminal mismatch, all ahead.
     past = before / (before + buffer.step).clamp(min=1e-12)
     past[:, -1] = 0
     count = max(1, 2**15 // buffer.x[0].numel())

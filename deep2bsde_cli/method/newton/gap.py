@@ -35,10 +35,11 @@ def sample_gap(solution: Solution, points: Tensor, twins: int) -> Tensor:
     weight, t, x = points[:, 0], points[:, 1], points[:, 2:]
     jet = solution.network.jet(t, x)
     linear = solution.policy.control(t, x, jet)[0]
-    first, second = solution.jet_errors(t, x, linear.variance, twins, solution.plan.steps(INNER_STEPS), groups=2)
+    first, second = solution.jet_errors(t, x, linear.covariance, twins, solution.plan.steps(INNER_STEPS), groups=2)
     both = Jet(*((one + other) / 2 for one, other in zip(first, second)))
     gaps = []
     for error in (both, first, second):
         better = Jet(*(part + change for part, change in zip(jet, error)))
         gaps.append(linear.at(better) - solution.policy.control(t, x, better)[0].at(better))
-    return weight[:, None] * torch.stack(gaps, 1)
+    # Where the covariance is clipped, the two differ even for a linear f. The part `domain` answers for that.
+    return (weight * linear.parabolic)[:, None] * torch.stack(gaps, 1)

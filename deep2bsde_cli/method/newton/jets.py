@@ -18,7 +18,7 @@ def identity(problem: ScaledPde, x: Tensor) -> Tensor:
 
 def trials(problem: ScaledPde, noise: Noise, time: float, shake: float) -> tuple[Jet, Linear]:
     """f linearised at x0, at g's jet with its Hessian bent more and more, and its value and gradient shaken."""
-    t, x = _at_x0(problem, time)
+    t, x = at_x0(problem, time)
     value, grad, hess = problem.g_jet(t, x)
     bends = x.new_tensor(BENDS).view(-1, *[1] * (hess.dim() - 1))
     count = len(bends)
@@ -41,7 +41,7 @@ def safe_jet(problem: ScaledPde, noise: Noise) -> Jet:
 
 def is_bounded(problem: ScaledPde, noise: Noise) -> bool:
     """Whether f is parabolic at every jet, with a covariance that does not grow with the jet or its inverse."""
-    t, x = _at_x0(problem, 0.5)
+    t, x = at_x0(problem, 0.5)
     dim, dense = x.shape[1], problem.pde.reads_dense
     count = 3 * max(2, min(32, 2**18 // dim ** (1 + dense)))
     size = x.new_tensor([1e-3, 1.0, 1e3]).repeat_interleave(count // 3)
@@ -53,6 +53,6 @@ def is_bounded(problem: ScaledPde, noise: Noise) -> bool:
     return bool(linear.usable.all() and largest.max() <= 10 * largest[1])
 
 
-def _at_x0(problem: ScaledPde, time: float) -> tuple[Tensor, Tensor]:
+def at_x0(problem: ScaledPde, time: float) -> tuple[Tensor, Tensor]:
     t = problem.units.centre.new_full((1,), time)
     return t, problem.units.point(t, problem.pde.x0.to(t)[None])

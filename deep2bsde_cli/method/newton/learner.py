@@ -9,6 +9,7 @@ from deep2bsde_cli.equation.pde import Pde
 from deep2bsde_cli.method.newton import fitting
 from deep2bsde_cli.method.newton.assessment import TWINS, Aim, Assessment
 from deep2bsde_cli.method.newton.coverage import Coverage
+from deep2bsde_cli.method.newton.exploration import Exploration
 from deep2bsde_cli.method.newton.paths import time_grid, walk
 from deep2bsde_cli.method.newton.plan import Plan
 from deep2bsde_cli.method.newton.solution import Solution
@@ -20,11 +21,12 @@ from deep2bsde_cli.network.value import ValueNetwork
 from deep2bsde_cli.noise import Noise
 from deep2bsde_cli.state import State
 
-X = fitting.X
 MODEL_FORMAT = 1
 DEFAULT_AIM = 5e-5  # without a tolerance, sampling stops early at this relative uncertainty
 TOLERANCE_MARGIN = 0.85  # leaves room for the runs to disagree
 USES_OF_A_PATH = 2
+MOST_TWINS = 256
+MOST_DOUBLINGS = 30
 
 
 class NewtonLearner(Learner):
@@ -48,7 +50,7 @@ class NewtonLearner(Learner):
         self.buffer: fitting.Buffer | None = None
         self.assessment: Assessment | None = None
         self.rounds = 0  # of training, after the first
-        self.doublings = 0  # of the work allowed for the assessment
+        self.doublings = 0  # of the work allowed for the assessment of this round
         self.final_steps = self.plan.steps(self.plan.method.final_steps)
         self.round_began, self.round_seconds = 0.0, 0.0
         self.coverage = Coverage.empty(self.x0)
@@ -61,7 +63,7 @@ class NewtonLearner(Learner):
         refresh = max(1, min(method.refresh, (self.last_iteration - self.first_iteration) // 8))
         due = done % refresh == 0 and not warm and iteration < self.last_iteration
         if self.buffer is None or len(self.buffer.t) < batch or due:
-            self.buffer = self._sample(batch * max(1, refresh // X.get("uses", USES_OF_A_PATH)), warm)
+            self.buffer = self._sample(batch * max(1, refresh // USES_OF_A_PATH), warm)
         first = done % (len(self.buffer.t) // batch) * batch
         return fitting.loss(self.network, self.buffer.rows(first, batch), self._second_order)
 
@@ -120,23 +122,19 @@ class NewtonLearner(Learner):
         problem, noise = self.policy.problem, self.noise
         steps = self.plan.steps(self.settings.discretization.steps)
         times = time_grid(steps, self.plan.power, noise, jittered_paths=paths)
-        # Half of the paths explore: they start off the mark, and every other one of them resists its drift.
-        kind = torch.arange(paths, device=noise.device)[:, None] % 4
-        inside = noise.like(starts(problem, paths, noise))
-        start = inside + (kind % 2) * min(X.get("jit", 0.5), 1 / problem.pde.dim**0.5) * noise.normal(*inside.shape)
+        exploration = Exploration.draw(noise.like(starts(problem, paths, noise)), self.survey.wander, noise)
         nodes = walk(
             self.policy,
             problem.g_jet if warm else self.network.jet,
             times,
-            start,
-            noise.normal(steps, *start.shape),
-            inside=inside,
-            resistance=noise.like(2.0 * (kind == 3)),
+            exploration.start,
+            noise.normal(steps, paths, problem.pde.dim),
+            inside=exploration.inside,
+            steer=exploration.steer,
             with_slope=True,
-            tracked=not warm and X.get("exact", 1) > 0 and self._second_order,
+            tracked=not warm and self._second_order,
         )
         buffer = fitting.freeze(problem, self.network, nodes, times, self._second_order)
-        buffer = fitting.Buffer._make(part.contiguous() for part in buffer)
         self.coverage = Coverage.of(buffer.t, buffer.x)
         return buffer
 
@@ -146,8 +144,8 @@ class NewtonLearner(Learner):
     def _aim(self) -> Aim:
         tolerance = self.settings.tolerance
         uncertainty = DEFAULT_AIM if tolerance is None else TOLERANCE_MARGIN * tolerance
-        effort = self.plan.method.effort * 2 ** (self.doublings + self.rounds)
-        return Aim(uncertainty, self.settings.runs, effort, TWINS * 2 ** min((self.rounds + 1) // 2, 2))
+        effort = self.plan.method.effort * 4**self.rounds * 2**self.doublings
+        return Aim(uncertainty, self.settings.runs, effort, min(TWINS * 4**self.rounds, MOST_TWINS))
 
     def _work_on(self, assessment: Assessment, seconds: float) -> Answer | None:
         """The tolerance is not met: train again if the network limits the answer, and otherwise sample on."""
@@ -156,15 +154,15 @@ class NewtonLearner(Learner):
         if largest == "rounding":
             return self._fall_short("Rounding keeps the uncertainty above the tolerance.")
         # A better network also has less noise, so training takes turns with sampling.
-        wants_training = largest in ("newton", "fallback") or self.doublings > self.rounds + 1
+        wants_training = assessment.limited_by_network() or self.doublings >= 3
         next_round = self.round_seconds * (4 if self.rounds % 2 == 0 else 2)
         if wants_training and seconds + 1.3 * next_round < self.settings.time_budget:
             length = max(2 * (self.last_iteration - self.first_iteration), 100)
             self.first_iteration = self.last_iteration + 1
             self.last_iteration = self.first_iteration + length
             self.rounds, self.final_steps, self.round_began = self.rounds + 1, assessment.steps, seconds
-            self.assessment = None
-        elif self.doublings < 30:
+            self.assessment, self.doublings = None, 0
+        elif self.doublings < MOST_DOUBLINGS:
             self.doublings += 1
             assessment.aim = self._aim()
         else:

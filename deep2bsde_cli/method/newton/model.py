@@ -18,7 +18,8 @@ from deep2bsde_cli.network.value import Jet, ValueConfig, ValueNetwork
 from deep2bsde_cli.noise import Noise
 from deep2bsde_cli.state import State
 
-POINT_AIM, POINT_EFFORT = 2e-4, 0.05
+POINT_AIM, POINT_EFFORT = 2e-4, 0.15
+POINT_PIECE = 0.3  # smaller pieces of work let an easy point stop sooner
 TWIN_STEPS, TWIN_GROUPS = 16, 8
 # Nearer to the horizon than this share of it, a time grid no longer fits in float32.
 LAST_MOMENT = 1e-6
@@ -29,7 +30,8 @@ class NewtonModel(Model):
         self.pde, self.seed, self.steps = pde, state["seed"], state["final_steps"]
         self.survey, self.coverage = Survey.restored(state["survey"]), Coverage(*state["coverage"])
         sizes = ValueConfig(**state["sizes"])
-        self.plan = Plan.make(pde, dataclasses.replace(settings, network=sizes), self.survey.stiffness)
+        plan = Plan.make(pde, dataclasses.replace(settings, network=sizes), self.survey.stiffness)
+        self.plan = dataclasses.replace(plan, piece=POINT_PIECE)
         self.network = ValueNetwork(sizes, pde.dim, pde.reads_dense, self._noise())
         self.network.load_state_dict(state["network"])
         self.network.requires_grad_(False)
@@ -37,7 +39,7 @@ class NewtonModel(Model):
     def at(self, t: float, x: Tensor) -> PointValue:
         noise, units = self._noise(), self.survey.units
         time, point = self._scaled(t, x[None])
-        visited = self.coverage.contains(time, point[0])
+        visited = self.visited(t, x)
         if t >= self.pde.horizon * (1 - LAST_MOMENT):
             return self._at_horizon(x.to(units.centre)[None], visited)
         solution = Solution(self.survey.policy(self.pde), self.network, self.plan, noise)
@@ -47,6 +49,11 @@ class NewtonModel(Model):
             pass
         _, grad, hess = units.user_jet(time, self._corrected_jet(solution, time, point))
         return PointValue(assessment.answer(), grad[0], self.pde.hessian(hess).diagonal()[0], visited)
+
+    def visited(self, t: float, x: Tensor) -> bool:
+        """Whether training saw paths near the point x [d]."""
+        time, point = self._scaled(t, x[None])
+        return self.coverage.contains(time, point[0])
 
     def jet(self, t: float, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u [n], its gradient and its Hessian's diagonal [n, d] from the network alone, in the user's units."""
@@ -75,9 +82,9 @@ class NewtonModel(Model):
     def _corrected_jet(self, solution: Solution, t: Tensor, x: Tensor) -> Jet:
         """Add the measured error of each derivative, as far as it stands out from the noise of measuring it."""
         jet = self.network.jet(t, x)
-        variance = solution.policy.control(t, x, jet)[0].variance
-        twins = 2 * TWIN_GROUPS * max(2, self.plan.paths_at_once // (4 * TWIN_GROUPS))
-        errors = solution.jet_errors(t, x, variance, twins, self.plan.steps(TWIN_STEPS), TWIN_GROUPS)
+        covariance = solution.policy.control(t, x, jet)[0].covariance
+        twins = max(4 * TWIN_GROUPS, 2 ** (self.plan.paths_at_once.bit_length() - 1))
+        errors = solution.jet_errors(t, x, covariance, twins, self.plan.steps(TWIN_STEPS), TWIN_GROUPS)
         corrected = []
         for part, samples in zip(jet, map(torch.stack, zip(*errors))):
             mean, noise = samples.mean(0), samples.var(0) / TWIN_GROUPS

@@ -28,7 +28,7 @@ class Node:
     linear: Linear
     fell_back: Tensor
     refused: Tensor | None  # [n, d]: the step to here that was not taken, because it left the domain of f or g
-    discount: Tensor  # the factor from the start to here
+    discount: Tensor  # the factor from the start to here, as a mean over the node's time
     last: bool
 
     @property
@@ -44,6 +44,11 @@ def time_grid(steps: int, power: float, noise: Noise, jittered_paths: int = 0) -
     return grade(ticks / steps, power)
 
 
+def mean_decay(rate: Tensor) -> Tensor:
+    """The mean of exp(-rate s) for s in [0, 1], with which a large discount needs no small steps."""
+    return torch.where(rate.abs() > 1e-6, -(-rate).expm1() / rate, 1.0)
+
+
 def walk(
     policy: Policy,
     jet_at: JetField,
@@ -52,14 +57,14 @@ def walk(
     normals: Tensor,
     *,
     inside: Tensor | None = None,
-    resistance: Tensor | None = None,
+    steer: Callable[[Tensor, Tensor], Tensor] | None = None,
     with_slope: bool = False,
     tracked: bool = False,
 ) -> Iterator[Node]:
     """Euler steps over `times` [N + 1, n or 1], driven by `normals` [N, n, d].
 
-    A start outside the domain is replaced by its row of `inside`. A path ignores its drift up to the size of its
-    `resistance` [n, 1]. With `tracked`, autograd leads from each node's jet to its x.
+    A start outside the domain is replaced by its row of `inside`. `steer` maps x and the drift to the drift to follow.
+    With `tracked`, autograd leads from each node's jet to its x.
     """
     edges = torch.cat([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     frame = (policy.problem.units.drift / policy.problem.units.spread).to(start)
@@ -75,7 +80,7 @@ def walk(
 
     for index, (now, before, after) in enumerate(zip(times, edges, edges[1:])):
         t, wanted = (before + after) / 2, x
-        outside = ~(policy.problem.g(x, now).isfinite() & (x.abs().amax(1) < FARTHEST))
+        outside = ~(policy.problem.g(x, now).isfinite() & (x.abs().amax(1) < FARTHEST * policy.leeway))
         if strayed := bool(outside.any()):
             outside &= policy.problem.g(stay, now).isfinite()
             x = torch.where(outside[:, None], stay, x)
@@ -84,12 +89,11 @@ def walk(
             strayed = True
             x, jet, linear, fell_back = visit(t, torch.where(linear.defined[:, None], x, stay))
         refused = (wanted - x.detach()).nan_to_num(0.0) if strayed and index else None
-        discount = (log_discount - linear.discount * (now - before)).exp()
+        decay = linear.discount * (after - before)
+        discount = log_discount.exp() * mean_decay(decay)
         yield Node(before, after, t, x, jet, linear, fell_back, refused, discount, index == len(normals))
         if index < len(normals):
-            log_discount = log_discount - linear.discount * (after - before)
-            step, drift = (times[index + 1] - now)[:, None], linear.drift
-            if resistance is not None:
-                drift = drift - drift.clamp(-resistance, resistance)
+            log_discount = log_discount - decay
+            step, drift = (times[index + 1] - now)[:, None], steer(x.detach(), linear.drift) if steer else linear.drift
             stay = x.detach() - frame * step
             x = x.detach() + drift * step + step.sqrt() * linear.diffuse(normals[index])

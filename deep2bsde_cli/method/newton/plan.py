@@ -21,6 +21,7 @@ class Plan:
     method: NewtonConfig
     network: ValueConfig
     refinement: float  # of every time grid, for a stiff equation
+    piece: float = 1.0  # shrinks the number of paths that are simulated at once
 
     @classmethod
     def make(cls, pde: Pde, settings: Settings, stiffness: float = 0.0) -> "Plan":
@@ -39,18 +40,18 @@ class Plan:
         return self.settings.discretization.power
 
     def steps(self, least: int) -> int:
-        return least if self.refinement == 1 else 2 * math.ceil(least * self.refinement / 2)
+        return least if self.refinement == 1 else 4 * math.ceil(least * self.refinement / 4)
 
     @property
     def batch(self) -> int:
         """Paths in a training batch, unless the user chose."""
         cost = self.point_cost * self.refinement
-        return 64 if cost <= 16 else 32 if cost <= 60 else 16 if cost <= 300 else 8
+        return 64 if cost <= 13 else 32 if cost <= 60 else 16 if cost <= 300 else 8
 
     @property
     def paths_at_once(self) -> int:
         """Enough to hide Python's overhead, and few enough to stay in the processor's cache."""
-        return 2 * max(8, min(2048, int(24_000 / self.point_cost)))
+        return 2 * max(8, int(min(2048, 24_000 / self.point_cost) * min(self.piece, 5 * self.method.effort)))
 
     def memory(self) -> int:
         network, number = self.network, self.settings.torch_dtype.itemsize

@@ -21,6 +21,7 @@ class Policy:
     problem: ScaledPde
     safe: Jet  # one jet, at which f is parabolic near x0
     capped: bool  # f is singular or superlinear in the Hessian, so a poor jet can give a wild covariance
+    leeway: float = 1.0  # widens every limit, for pilot paths that do not know their units yet
 
     def control(self, t: Tensor, x: Tensor, jet: Jet, with_slope: bool = False) -> tuple[Linear, Tensor]:
         """The linear PDE at each point, and whether it had to come from a fallback."""
@@ -46,11 +47,11 @@ class Policy:
 
     def _wildness(self, linear: Linear, x: Tensor) -> Tensor:
         """Above 1 where the coefficients outgrow what the units lead one to expect, and infinite if unusable."""
-        reach = 1 + x.abs().amax(1)
-        size = linear.drift.abs().amax(1) / (LARGEST_DRIFT * reach)
+        reach = x.abs().amax(1)
+        size = linear.drift.abs().amax(1) / (LARGEST_DRIFT * (1 + reach))
         if self.capped:
-            size = size.maximum(linear.variance.amax(1) / (LARGEST_VARIANCE * reach.square()))
-        return torch.where(linear.usable, size, math.inf)
+            size = size.maximum(linear.variance.amax(1) / (LARGEST_VARIANCE * (1 + reach.square() / 8)))
+        return torch.where(linear.usable, size / self.leeway, math.inf)
 
 
 def _zero_where(rows: Tensor, part: Tensor) -> Tensor:

@@ -14,7 +14,8 @@ from deep2bsde_cli.network.value import Jet, ValueNetwork
 from deep2bsde_cli.noise import Noise
 
 # Twins start this share of the remaining variance apart.
-TWIN_DISTANCE = 0.1
+TWIN_DISTANCE = 0.15
+LEAST_VARIANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,16 @@ class Solution:
         return correct(self.policy.problem, self.network, walk(self.policy, self.network.jet, times, start, normals))
 
     @torch.no_grad()
-    def jet_errors(self, t: Tensor, x: Tensor, variance: Tensor, twins: int, steps: int, groups: int) -> list[Jet]:
+    def jet_errors(self, t: Tensor, x: Tensor, covariance: Tensor, twins: int, steps: int, groups: int) -> list[Jet]:
         """Independent estimates of the error of the network's jet at each point, one from each group of twins.
 
         Twins start at x + e and x - e and share their noise. The difference of their gradients gives the Hessian.
+        `twins` and `groups` are powers of two.
         """
         count, dim = x.shape
-        signs = self.noise.normal(count, twins // 2, dim).sign().repeat_interleave(2, 1)
-        apart = (TWIN_DISTANCE * (1 - t)[:, None] * variance.clamp(min=0.01)).sqrt()[:, None] * signs
+        signs = _orthogonal_signs(count * groups, twins // groups // 2, dim, self.noise)
+        signs = signs.reshape(count, -1, dim).repeat_interleave(2, 1)
+        apart, inverse = _offsets(covariance, signs, (TWIN_DISTANCE * (1 - t)).sqrt()[:, None, None])
         normals = self.noise.normal(steps, count * twins // 2, 1, dim)
         normals = torch.cat([normals, -normals], 2).flatten(1, 2).repeat(1, 2, 1)
         start = torch.cat([x[:, None] + apart, x[:, None] - apart]).flatten(0, 1)
@@ -53,10 +56,33 @@ class Solution:
         error = correct(self.policy.problem, self.network, nodes)
 
         value, grad = error.value.view(2, count, groups, -1), error.grad.view(2, count, groups, -1, dim)
-        change, inverse = (grad[0] - grad[1]) / 2, 1 / apart.view(count, groups, -1, dim)
+        change, inverse = (grad[0] - grad[1]) / 2, inverse.reshape(count, groups, -1, dim)
         if self.plan.dense:
             hess = change.mT @ inverse / change.shape[2]
             hess = (hess + hess.mT) / 2
         else:
             hess = (change * inverse).mean(2)
         return [Jet(*parts) for parts in zip(value.mean((0, 3)).unbind(1), grad.mean((0, 3)).unbind(1), hess.unbind(1))]
+
+
+def _offsets(covariance: Tensor, signs: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
+    """Offsets e shaped like the diffusion, so that twins stay where paths go, and duals e* with mean e e*ᵀ = I."""
+    if covariance.dim() == 2:
+        apart = distance * covariance.clamp(min=LEAST_VARIANCE).sqrt()[:, None] * signs
+        return apart, 1 / apart
+    variance = covariance.diagonal(dim1=1, dim2=2)
+    root = torch.linalg.cholesky_ex(covariance + torch.diag_embed(LEAST_VARIANCE * (1 + variance))).L
+    dual = torch.linalg.solve_triangular(root, signs, upper=False, left=False)
+    return distance * signs @ root.mT, dual / distance
+
+
+def _orthogonal_signs(count: int, rows: int, dim: int, noise: Noise) -> Tensor:
+    """Random signs [count, rows, d], whose columns are orthogonal as far as the rows, a power of two, allow.
+
+    The other coordinates' share in a difference of gradients then cancels exactly, instead of on average.
+    """
+    hadamard = noise.like(torch.ones(1, 1))
+    while len(hadamard) < rows:
+        hadamard = torch.kron(hadamard, hadamard.new_tensor([[1, 1], [1, -1]]))
+    columns = noise.uniform(count, dim).argsort(1) % rows
+    return hadamard[columns].mT * torch.where(noise.uniform(count, 1, dim) < 0.5, -1, 1)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from deep2bsde_cli.equation.pde import Pde
-from deep2bsde_cli.method.newton.jets import identity, is_bounded, safe_jet
-from deep2bsde_cli.method.newton.paths import JetField, walk
+from deep2bsde_cli.method.newton.jets import at_x0, identity, is_bounded, safe_jet
+from deep2bsde_cli.method.newton.paths import JetField, mean_decay, walk
 from deep2bsde_cli.method.newton.policy import Policy
-from deep2bsde_cli.method.newton.scaled import ScaledPde, take
+from deep2bsde_cli.method.newton.scaled import Linear, ScaledPde, take
 from deep2bsde_cli.method.newton.slopes import finite, has_jumps
 from deep2bsde_cli.method.newton.units import Units
 from deep2bsde_cli.network.value import Jet
@@ -19,6 +19,7 @@ from deep2bsde_cli.noise import Noise
 from deep2bsde_cli.state import State
 
 FIRST_STEPS, MOST_STEPS = 12, 200
+MOST_PATHS = 256
 DIRECTIONS = 4
 
 
@@ -30,6 +31,7 @@ class Survey:
     g_jumps: bool
     f_jumps: bool
     stiffness: float  # the fastest rate of discount or mean reversion, times the horizon
+    wander: Tensor  # [d]: the spreads by which exploring paths should drift at random
     directions: Tensor  # [d, any]: the unit vectors along which g varies most
 
     def policy(self, pde: Pde) -> Policy:
@@ -41,7 +43,8 @@ class Survey:
 
     @classmethod
     def restored(cls, state: State) -> "Survey":
-        return cls(**state | {"units": Units(**state["units"]), "safe": Jet(*state["safe"])})
+        revived: State = {"units": Units(**state["units"]), "safe": Jet(*state["safe"])}
+        return cls(**state | revived)
 
 
 class Pilot(NamedTuple):
@@ -58,32 +61,43 @@ class Pilot(NamedTuple):
 
     @property
     def stiffness(self) -> float:
+        # The steps integrate a discount exactly while it stays the same, so it counts for less.
+        return max(self.reversion, float(self.discount.abs().mean(0).median()) / 8)
+
+    @property
+    def reversion(self) -> float:
         moved, pushed = self.x.diff(dim=0), self.drift.diff(dim=0)
         # Taking out the mean over the paths leaves a drift's dependence on x, not on t.
         moved, pushed = moved - moved.mean(1, keepdim=True), pushed - pushed.mean(1, keepdim=True)
         reversion = -finite((moved * pushed).sum(0) / moved.square().sum(0)).median(0).values
-        return max(float(reversion.max()), float(self.discount.abs().mean(0).median()), 0.0)
+        return max(0.0, float(reversion.max()))
 
 
 def survey(pde: Pde, noise: Noise) -> Survey:
     x0 = pde.x0.to(noise.device)
     centre = x0 if pde.region is None else (pde.region[0] + pde.region[1]).to(x0) / 2
     # The first pilots know no units. The second ones choose their jets and caps in the units of the first.
-    units = Units(centre, torch.zeros_like(x0), x0.abs().clamp(min=1.0) * 1e3)
-    for first in (True, False):
+    units = Units(centre, torch.zeros_like(x0), x0.abs().clamp(min=1.0))
+    for leeway in (1e20, 1.0):
         problem = ScaledPde(pde, units)
         bounded = is_bounded(problem, noise)
-        policy = Policy(problem, safe_jet(problem, noise), not bounded and not first)
-        pilots = [fly(policy, jets, noise) for jets in _pilot_jets(problem, bounded)]
+        policy = Policy(problem, safe_jet(problem, noise), not bounded, leeway)
+        pilots = [fly(policy, jets, noise) for jets in _pilot_jets(problem, bounded, noise)]
         units = _value_units(problem, pilots, _space_units(problem, pilots), noise)
     ends = units.point(x0.new_ones(1), torch.cat([problem.units.user_point(x0.new_ones(1), p.x[-1]) for p in pilots]))
+    variance = torch.stack([pilot.variance.mean((0, 1)) for pilot in pilots]).amax(0)
+    quiet = variance * (problem.units.spread / units.spread).square() < 0.1
     problem = ScaledPde(pde, units)
+    # Paths must be led to where no noise takes them, and to a payoff that few of them would see.
+    payoffs = problem.g(ends)
+    rare = float((payoffs != payoffs.median()).double().mean()) < 0.1
+    wander = torch.full_like(x0, 2.0) if rare and _size_nearby(pde, units, noise) > 0 else quiet.double()
     ends = ends + 0.3 * noise.normal(*ends.shape)
     safe = safe_jet(problem, noise)
     g_jumps, f_jumps = _find_jumps(problem, safe, ends, noise)
     stiffness = min(pilot.stiffness for pilot in pilots)
     directions = _directions(ScaledPde(pde, units, g_jumps).g_slope(ends[:: 1 + g_jumps * pde.dim // 50]))
-    return Survey(units, safe, not is_bounded(problem, noise), g_jumps, f_jumps, stiffness, directions)
+    return Survey(units, safe, not is_bounded(problem, noise), g_jumps, f_jumps, stiffness, wander, directions)
 
 
 def starts(problem: ScaledPde, count: int, noise: Noise) -> Tensor:
@@ -97,10 +111,10 @@ def starts(problem: ScaledPde, count: int, noise: Noise) -> Tensor:
     return problem.units.point(x0.new_zeros(1), user_x)
 
 
-def fly(policy: Policy, jet_at: JetField, noise: Noise, paths: int | None = None) -> Pilot:
+def fly(policy: Policy, jet_at: JetField, noise: Noise, steps: int = FIRST_STEPS) -> Pilot:
     """Pilot paths, on as many steps as their stiffness needs."""
-    pde, steps = policy.problem.pde, FIRST_STEPS
-    paths = paths or max(32, min(256, 2**17 // pde.dim ** (2 if pde.reads_dense else 1)))
+    pde = policy.problem.pde
+    paths = max(32, min(MOST_PATHS, 2**17 // pde.dim ** (2 if pde.reads_dense else 1))) // 2 * 2
     while True:
         t = torch.linspace(0, 1, steps + 1, dtype=torch.float64, device=noise.device)
         normals = noise.normal(steps, paths // 2, pde.dim).double()
@@ -115,27 +129,31 @@ def fly(policy: Policy, jet_at: JetField, noise: Noise, paths: int | None = None
             )
         *numbers, refused, defined = map(torch.stack, zip(*columns))
         pilot = Pilot._make([t, *numbers, refused, defined.all(0)])
-        if pilot.stiffness <= 0.7 * steps or steps >= MOST_STEPS:
+        if pilot.reversion <= 0.7 * steps or steps >= MOST_STEPS:
             return pilot
         steps, paths = min(MOST_STEPS, 4 * steps), max(32, paths // 4 * 2)
 
 
-def _pilot_jets(problem: ScaledPde, bounded: bool) -> list[JetField]:
+def _pilot_jets(problem: ScaledPde, bounded: bool, noise: Noise) -> list[JetField]:
     """Guesses at the solution, between which the true paths should lie: g, and the one that roams most freely."""
+    if not bounded:
+        return [problem.g_jet]
+    t, x0 = at_x0(problem, 0.5)
 
-    def bent(sign: float) -> JetField:
-        def jet_at(t: Tensor, x: Tensor) -> Jet:
-            value = finite(problem.g(x, t))
-            return Jet(value, torch.zeros_like(x), sign * identity(problem, x))
+    def roaming(sign: float, slopes: Tensor) -> JetField:
+        return lambda t, x: Jet(finite(problem.g(x, t)), slopes[: len(x)], sign * identity(problem, x))
 
-        return jet_at
+    def linearised(sign: float, slopes: Tensor) -> Linear:
+        x = x0.expand(4, -1)
+        return problem.linearise(t, x, roaming(sign, slopes)(t, x))
 
-    def variance(jet_at: JetField) -> float:
-        t = problem.units.centre.new_full((1,), 0.5)
-        x = problem.units.point(t, problem.pde.x0.to(t)[None])
-        return float(finite(problem.linearise(t, x, jet_at(t, x)).variance).sum())
-
-    return [problem.g_jet, max(bent(1), bent(-1), key=variance)] if bounded else [problem.g_jet]
+    # Where the drift is a bounded control, each path holds a random one, to see all that can be reached.
+    slopes = noise.normal(MOST_PATHS, problem.pde.dim).double()
+    steep, steeper = (linearised(1, size * slopes).drift.abs().max() for size in (1e6, 1e9))
+    if not steeper <= 2 * steep:
+        slopes = torch.zeros_like(slopes)
+    sign = max((1, -1), key=lambda sign: float(finite(linearised(sign, slopes).variance).sum()))
+    return [problem.g_jet, roaming(sign, slopes)]
 
 
 def _space_units(problem: ScaledPde, pilots: list[Pilot]) -> Units:
@@ -158,7 +176,8 @@ def _space_units(problem: ScaledPde, pilots: list[Pilot]) -> Units:
     alike = ((spread - mean_spread).abs() < 0.35 * mean_spread) & ((drift - mean_drift).abs() < 0.35 * mean_spread)
     drift, spread = torch.where(alike, mean_drift, drift), torch.where(alike, mean_spread, spread)
 
-    spread = spread.hypot(drift / 4)
+    # A drift that only one guess at the solution has vouched for may be far off.
+    spread = spread.hypot(drift / (30 if len(pilots) > 1 else 4))
     still = spread <= 1e-13 * old.centre.abs()
     guess = torch.where(old.centre != 0, 0.1 * old.centre.abs(), float(spread.max()) or 1.0)
     return Units(old.centre, drift, torch.where(still, guess, spread))
@@ -172,8 +191,7 @@ def _value_units(problem: ScaledPde, pilots: list[Pilot], space: Units, noise: N
         value = finite(problem.g(pilot.x[-1]))
         ends.append(old.user_value(one, value))
         for decay, source in zip((pilot.discount[:-1] * pilot.t[1]).flip(0), pilot.source[:-1].flip(0)):
-            mean_factor = torch.where(decay.abs() > 1e-9, -(-decay).expm1() / decay, 1.0)
-            value = value * (-decay).exp() - source * pilot.t[1] * mean_factor
+            value = value * (-decay).exp() - source * pilot.t[1] * mean_decay(decay)
         values.append(finite(old.user_value(0 * one, value)))
         discounts.append(float(pilot.discount.mean(0).median()) - old.growth)
     calmest = min(range(len(pilots)), key=lambda index: float((values[index] - ends[index]).square().mean()))
@@ -193,12 +211,12 @@ def _value_units(problem: ScaledPde, pilots: list[Pilot], space: Units, noise: N
 def _size_nearby(pde: Pde, space: Units, noise: Noise) -> float:
     """How much g varies around the end of the paths, which may all coincide or all miss a rare payoff."""
     around = noise.normal(256, pde.dim).double()
-    for width in (0.3, 1.0, 2.0, 4.0):
+    for width in (1.0, 2.0, 4.0):
         values = pde.g(space.user_point(around.new_ones(1), width * around))
         values = values[values.isfinite()]
         if len(values) > 1 and values.max() > values.min():
-            typical = float((values - values.median()).abs().quantile(0.9))
-            return (typical or float(values.std())) / (1 + width) ** 2
+            typical = float((values - values.median()).abs().quantile(0.8)) / 1.28
+            return (typical or float(values.std())) / width**2
     return 0.0
 
 

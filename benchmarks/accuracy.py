@@ -1,0 +1,111 @@
+"""Solve every case with a known answer, and write the tables of docs/accuracy.md.
+
+Each finished solve is a line of outputs/accuracy/results.jsonl, and is skipped the next time.
+"""
+
+import argparse
+import json
+import time
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from benchmarks.accuracy_tables import CASES, FOLDERS, Result, write_tables
+from deep2bsde_cli.equation.document import read_document
+from deep2bsde_cli.equation.file import equation_from_data
+from deep2bsde_cli.equation.pde import Pde
+from deep2bsde_cli.errors import D2bsdeError
+from deep2bsde_cli.experiment.machine import available_cores, describe_hardware
+from deep2bsde_cli.experiment.process import tuned_for_training
+from deep2bsde_cli.method.registry import make_solver, prepare
+from deep2bsde_cli.method.settings import Settings
+from deep2bsde_cli.method.solver import Answer
+from deep2bsde_cli.method.verdict import pool
+
+RESULTS = Path(__file__).parents[1] / "outputs" / "accuracy" / "results.jsonl"
+VARIANTS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "starved": {"train": {"iterations": 20}},
+    "tolerance": {"tolerance": 5e-4},
+    "paper": {  # the recipe of the paper's Table 2
+        "method": {"name": "paper", "y0_range": [0, 1], "gamma0_bound": 1.0},
+        "optimizer": {"name": "adam", "lr": 1.0},
+        "schedule": {"name": "staircase", "every": 200},
+        "train": {"iterations": 400},
+        "runs": 1,
+    },
+}
+
+
+class Job(NamedTuple):
+    case: str  # such as hard/merton
+    variant: str
+    seed: int
+
+
+def all_jobs(seeds: int) -> list[Job]:
+    """Seed 0 of everything comes first, so that a benchmark that is cut short still covers every case."""
+    cases = [f"{folder}/{path.stem}" for folder in FOLDERS for path in sorted((CASES / folder).glob("*.yaml"))]
+    first = [Job(case, variant, 0) for variant in ("default", "starved") for case in cases]
+    first.append(Job("nonlinear/call_spread", "tolerance", 0))
+    first += [Job(case, "paper", 0) for case in cases if not case.startswith("paper/")]
+    return first + [Job(case, "default", seed) for seed in range(1, seeds) for case in cases]
+
+
+def solve(job: Job) -> Result:
+    data = read_document(CASES / f"{job.case}.yaml")
+    pde = equation_from_data({key: value for key, value in data.items() if key != "reference"}).pde
+    settings = Settings.make(**VARIANTS[job.variant], seed=job.seed)
+    result = {**job._asdict(), "dim": pde.dim, "true": equation_from_data(data).reference_value()}
+    result["hardware"] = describe_hardware()
+    try:
+        with tuned_for_training(threads=1):
+            settings = prepare(pde, settings)
+            answers, seconds = zip(*(run(pde, settings, index) for index in range(settings.runs)))
+    except D2bsdeError as error:
+        return result | {"verdict": "failed", "failure": f"{type(error).__name__}: {error}"}
+    pooled = pool(list(answers), settings.tolerance)
+    return result | vars(pooled) | {"seconds": max(seconds), "scale": answers[0].scale}
+
+
+def run(pde: Pde, settings: Settings, index: int) -> tuple[Answer, float]:
+    """One run, and its processor time, which depends less on what else the machine is doing than the clock does."""
+    began = time.process_time()
+    solver = make_solver(pde, settings, index)
+    while solver.answer is None:
+        solver.advance(time.process_time() - began)
+    return solver.answer, time.process_time() - began
+
+
+def stored_results() -> list[Result]:
+    lines = RESULTS.read_text().splitlines() if RESULTS.exists() else []
+    return [json.loads(line) for line in lines]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help="only the cases whose folder/name contains one of these words")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--variants", nargs="*", choices=list(VARIANTS), default=list(VARIANTS))
+    parser.add_argument("--workers", type=int, default=available_cores())
+    options = parser.parse_args()
+
+    done = {Job(result["case"], result["variant"], result["seed"]) for result in stored_results()}
+    jobs = [job for job in all_jobs(options.seeds) if job not in done and job.variant in options.variants]
+    jobs = [job for job in jobs if any(word in job.case for word in options.cases or [""])]
+    RESULTS.parent.mkdir(parents=True, exist_ok=True)
+    executor = ProcessPoolExecutor(options.workers, get_context("spawn"))
+    try:
+        for future in as_completed([executor.submit(solve, job) for job in jobs]):
+            result = future.result()
+            with RESULTS.open("a") as file:
+                file.write(json.dumps(result) + "\n")
+            print(*(result[key] for key in Job._fields), result["verdict"], result.get("estimate", ""), flush=True)
+    finally:
+        executor.shutdown(cancel_futures=True)
+        write_tables(stored_results())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""Small equations and short solves for the tests of the Newton method."""
+
+from pathlib import Path
+
+from deep2bsde_cli.equation.file import equation_from_data, read_equation
+from deep2bsde_cli.method.registry import make_solver
+from deep2bsde_cli.method.settings import Settings
+
+CASES = Path(__file__).parents[2] / "benchmarks" / "cases"
+HEAT = "-0.5 * trace(hess)"
+
+
+def case(name):
+    return read_equation(CASES / f"{name}.yaml")
+
+
+def pde_of(f=HEAT, g="sum(x**2)", dim=1, x0=0, horizon=1, **keys):
+    return equation_from_data({"f": f, "g": g, "dim": dim, "x0": x0, "horizon": horizon, **keys}).pde
+
+
+def quick(iterations=60, batch=16, effort=0.02, **overrides):
+    defaults = {
+        "method": {"effort": effort, "final_steps": 16},
+        "discretization": {"steps": 8},
+        "train": {"iterations": iterations, "batch_size": batch},
+        "runs": 1,
+    }
+    return Settings.make(**defaults | overrides)
+
+
+def finish(pde, settings):
+    solver = make_solver(pde, settings, 0)
+    while solver.answer is None:
+        solver.advance(0.0)
+    return solver

@@ -1,0 +1,63 @@
+"""The stored solution, against the Black-Scholes formula."""
+
+import math
+from statistics import NormalDist
+
+import pytest
+import torch
+from newton.newton_support import case, finish
+
+from deep2bsde_cli.method.newton.model import NewtonModel
+from deep2bsde_cli.method.settings import Settings
+from deep2bsde_cli.method.verdict import total
+from deep2bsde_cli.state import from_bytes, to_bytes
+
+
+def black_scholes(price, left):
+    """The call's value, delta and gamma."""
+    normal, deviation = NormalDist(), 0.2 * math.sqrt(left)
+    high = (math.log(price / 100) + 0.07 * left) / deviation
+    value = price * normal.cdf(high) - 100 * math.exp(-0.05 * left) * normal.cdf(high - deviation)
+    return value, normal.cdf(high), normal.pdf(high) / (price * deviation)
+
+
+def point(price):
+    return torch.tensor([price], dtype=torch.float64)
+
+
+@pytest.fixture(scope="module")
+def model():
+    pde, settings = (
+        case("extra/call_region").pde,
+        Settings.make(runs=1, train={"iterations": 400}, method={"effort": 0.05}),
+    )
+    return NewtonModel(pde, Settings.make(runs=1), from_bytes(to_bytes(finish(pde, settings).model())))
+
+
+@pytest.mark.parametrize(("t", "price"), [(0, 85), (0, 100), (0, 115), (0.6, 105)])
+def test_price_delta_and_gamma(model, t, price):
+    value, delta, gamma = black_scholes(price, 1 - t)
+    found = model.at(t, point(price))
+    assert found.answer.estimate == pytest.approx(value, rel=0.001)
+    assert abs(found.answer.estimate - value) <= 3 * total(found.answer.parts)
+    assert float(found.grad) == pytest.approx(delta, rel=0.01)
+    assert float(found.hess_diag) == pytest.approx(gamma, rel=0.03)
+    assert found.visited
+
+
+def test_a_point_does_not_depend_on_the_points_before_it(model):
+    first = model.at(0.5, point(90))
+    assert not model.at(0.0, point(300)).visited
+    assert model.at(0.5, point(90)) == first
+
+
+def test_the_horizon_gives_g(model):
+    found = model.at(1.0, point(110))
+    assert (found.answer.estimate, float(found.grad), float(found.hess_diag)) == (10, 1, 0)
+
+
+def test_the_plain_network_is_in_the_users_units(model):
+    found = [float(part) for part in model.jet(0.0, point(100)[None])]
+    assert found == pytest.approx(black_scholes(100, 1), rel=0.05)
+    low, high = model.span()
+    assert 0 < low < 80 < 120 < high < 400

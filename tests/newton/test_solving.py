@@ -1,0 +1,115 @@
+"""Short solves against true values. The accuracy of the default settings is the business of `make accuracy`."""
+
+import math
+
+import pytest
+import torch
+from newton.newton_support import case, finish, pde_of, quick
+
+from deep2bsde_cli.method.registry import make_solver
+from deep2bsde_cli.method.verdict import pool
+from deep2bsde_cli.state import from_bytes, to_bytes
+
+
+def solved(pde, settings):
+    return pool([finish(pde, settings).answer], settings.tolerance)
+
+
+@pytest.mark.parametrize(
+    ("name", "iterations", "within"),
+    [
+        ("nonlinear/call_spread", 60, 0.02),
+        ("nonlinear/gbm_concave", 40, 0.005),
+        ("hard/merton", 100, 0.005),
+        ("hard/outperformer_spread", 60, 0.03),
+        ("extra/asian", 40, 0.03),
+        ("extra/no_diffusion", 150, 0.02),
+        ("extra/odd_units", 60, 0.02),
+        ("extra/far_offset", 40, 0.003),
+        ("extra/running_cost", 40, 0.01),
+        ("extra/fisher_front", 40, 0.01),
+        ("extra/occupation", 40, 0.05),
+        ("extra/double_digital", 40, 0.08),
+    ],
+)
+def test_a_short_solve_is_near_the_truth_and_knows_how_near(name, iterations, within):
+    equation = case(name)
+    result, truth = solved(equation.pde, quick(iterations)), equation.reference_value()
+    assert result.estimate == pytest.approx(truth, rel=within, abs=0)
+    assert abs(result.estimate - truth) <= 3 * result.uncertainty
+
+
+def test_an_untrained_network_is_doubtful():
+    result = solved(case("nonlinear/call_spread").pde, quick(iterations=0))
+    assert result.verdict == "doubtful"
+    assert "train.iterations" in result.advice
+
+
+def test_an_answer_of_zero_is_ok():
+    result = solved(case("extra/zero").pde, quick(effort=0.1))
+    assert result.verdict == "ok"
+    assert abs(result.estimate) <= 3 * result.uncertainty
+
+
+def test_a_payoff_that_no_path_reaches_is_not_taken_for_zero():
+    assert solved(pde_of(g="relu(x[0] - 5.5)"), quick(20)).verdict == "doubtful"
+
+
+def test_a_huge_payoff_on_rare_paths_is_within_the_bar():
+    result = solved(pde_of(g="1 + 1e6 * where(x[0] > 5, 1, 0)"), quick(20))
+    assert abs(result.estimate - (1 + 1e6 * math.erfc(5 / math.sqrt(2)) / 2)) <= 3 * result.uncertainty
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"dtype": "float64"},
+        {"optimizer": {"name": "adam", "lr": 0.01}},
+        {"discretization": {"name": "euler", "steps": 8}},
+    ],
+    ids=str,
+)
+def test_other_options_solve_it_too(overrides):
+    equation = case("paper/gbm_1")
+    result = solved(equation.pde, quick(30, **overrides))
+    assert result.estimate == pytest.approx(equation.reference_value(), rel=0.01)
+
+
+def test_sigma_and_mu_are_never_read():
+    plain, steered = (finish(pde_of(**keys), quick(4)).answer for keys in ({}, {"sigma": 7, "mu": 3}))
+    assert plain == steered
+
+
+def test_a_tolerance_trains_on_until_it_is_met():
+    equation, settings = case("paper/gbm_1"), quick(4, tolerance=1e-3)
+    solver = finish(equation.pde, settings)
+    assert solver.last_iteration > 4
+    assert pool([solver.answer], settings.tolerance).verdict == "ok"
+    assert solver.answer.estimate == pytest.approx(equation.reference_value(), rel=3e-3)
+
+
+def test_the_end_of_the_time_budget_is_told():
+    solver = make_solver(case("paper/gbm_1").pde, quick(4, tolerance=1e-6, time_budget=10), 0)
+    while solver.answer is None:
+        solver.advance(11.0)
+    assert "time_budget" in solver.answer.notes[0]
+
+
+def test_a_run_goes_on_exactly_from_any_stored_state():
+    pde, settings = case("paper/gbm_1").pde, quick(6, batch=4, tolerance=2e-3)
+    steady, hopping = make_solver(pde, settings, 0), make_solver(pde, settings, 0)
+    while steady.answer is None:
+        if steady.iteration in (1, 4, 8, 50) or steady.iteration > steady.last_iteration:
+            state = to_bytes(hopping.state())
+            hopping = make_solver(pde, settings, 0)
+            hopping.restore(from_bytes(state))
+        assert hopping.advance(0.0) == steady.advance(0.0)
+    assert steady.last_iteration > 6
+    assert hopping.answer == steady.answer
+    assert to_bytes(hopping.model()) == to_bytes(steady.model())
+
+
+def test_the_global_random_state_is_left_alone():
+    before = torch.get_rng_state()
+    finish(pde_of(), quick(2))
+    assert torch.equal(torch.get_rng_state(), before)
