@@ -3,7 +3,8 @@
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -37,3 +38,24 @@ class StopRequest:
             self._on_request()
         elif time.monotonic() - self._requested_at > _ECHO_SECONDS:
             raise KeyboardInterrupt
+
+
+@contextmanager
+def eviction_deferred() -> Iterator[Callable[[], bool]]:
+    """Under Slurm, hold a signal to leave until the runs have checkpointed, and then let it take its course.
+
+    SIGUSR2 goes to submitit, which requeues the task. After SIGTERM, the task must not seem to have succeeded.
+    """
+    received: set[int] = set()
+    numbers = (signal.SIGUSR2, signal.SIGTERM)
+    previous = {number: signal.signal(number, lambda caught, _: received.add(caught)) for number in numbers}
+    try:
+        yield lambda: bool(received)
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+    if signal.SIGUSR2 in received:
+        signal.raise_signal(signal.SIGUSR2)
+    elif received:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGTERM)

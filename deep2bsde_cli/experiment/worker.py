@@ -10,7 +10,8 @@ from multiprocessing.connection import Connection
 
 STOP = b"stop"
 UNUSABLE = "unusable"  # the plan could not be rebuilt in the worker
-HELD_SIGNALS = (signal.SIGINT, signal.SIGTERM)  # the parent blocks them until the worker has its handlers
+# The parent blocks these until the worker has its handlers.
+HELD_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR2)
 
 
 class _Inbox:
@@ -40,6 +41,7 @@ def main(descriptor: int) -> None:
     inbox = _Inbox(connection)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, inbox.stop)
+    signal.signal(signal.SIGUSR2, inbox.stop)  # Slurm may warn every process of a task that it is about to end
     signal.pthread_sigmask(signal.SIG_UNBLOCK, HELD_SIGNALS)
 
     # Only now, so that a worker also follows its parent during the seconds that this takes.

@@ -8,6 +8,8 @@ import psutil
 import pytest
 from cli.common import COMMAND, rows, run, wait_until
 
+from deep2bsde_cli.cli.signals import eviction_deferred
+
 EXPERIMENTS = {
     "paper": ["equation=gbm_1", "train.iterations=600", "discretization.steps=8"],
     "newton": ["equation=merton", "train.iterations=100", "discretization.steps=6", "method.effort=0.05"],
@@ -83,3 +85,16 @@ def test_resumed_sweep_runs_what_is_missing(tmp_path, undisturbed, launcher, num
     assert run(tmp_path, "resume", "sweep").returncode == 0
     assert [row["status"] for row in rows(tmp_path / "sweep/sweep.csv")] == ["finished"] * 3
     assert numbers(metrics) == numbers(undisturbed("paper") / "run-000/metrics.csv")
+
+
+def test_a_requeue_signal_waits_until_the_runs_have_stopped():
+    requeued = []
+    previous = signal.signal(signal.SIGUSR2, lambda *_: requeued.append(True))
+    try:
+        with eviction_deferred() as should_stop:
+            assert not should_stop()
+            signal.raise_signal(signal.SIGUSR2)
+            assert should_stop() and not requeued
+        assert requeued
+    finally:
+        signal.signal(signal.SIGUSR2, previous)

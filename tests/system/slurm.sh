@@ -67,7 +67,7 @@ started+=($!)
 node_is_idle() { [ "$(sinfo --noheader --format %t 2>/dev/null)" = idle ]; }
 wait_for 30 node_is_idle
 
-common=(equation=gbm_1 runs=1 train.iterations=3000)
+common=(equation=gbm_1 runs=1 train.iterations=1500)
 # This Slurm keeps no accounts, so submitit's warnings about sacct go to a log.
 "$d2bsde" -m "${common[@]}" seed=0,1 hydra/launcher=slurm hydra.launcher.cpus_per_task=1 hydra.sweep.dir=sweep \
     2>submit.log &
@@ -85,5 +85,6 @@ wait "$sweep"
 
 "$d2bsde" "${common[@]}" hydra.run.dir=undisturbed >/dev/null
 cmp <(cut -d, -f1-4 sweep/0/run-000/metrics.csv) <(cut -d, -f1-4 undisturbed/run-000/metrics.csv)
-[ "$(grep -c finished sweep/sweep.csv)" = 2 ]
-echo "Slurm: both jobs finished, and the requeued one matches an undisturbed run."
+[ "$(grep -c ,finished, sweep/sweep.csv)" = 2 ]
+[ "$(cat sweep/.submitit/*_0/*log.out | grep -c 'iteration 0/')" = 1 ]
+echo "Slurm: both jobs finished. The requeued one went on from its checkpoint, and matches an undisturbed run."
