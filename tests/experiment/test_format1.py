@@ -13,7 +13,7 @@ from deep2bsde_cli.experiment.stored import read_experiment
 from deep2bsde_cli.report.build import report_experiment
 
 SAMPLES = Path(__file__).parents[1] / "fixtures/format1"
-METHODS = ["paper"]
+METHODS = ["paper", "newton"]
 
 
 @pytest.mark.parametrize("method", METHODS)
