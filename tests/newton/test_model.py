@@ -47,7 +47,7 @@ def test_price_delta_and_gamma(model, t, price):
 
 def test_a_point_does_not_depend_on_the_points_before_it(model):
     first = model.at(0.5, point(90))
-    assert not model.at(0.0, point(300)).visited
+    assert not model.at(0.0, point(170)).visited
     assert model.at(0.5, point(90)) == first
 
 

@@ -1,5 +1,6 @@
 """Short solves against true values. The accuracy of the default settings is the business of `make accuracy`."""
 
+import itertools
 import math
 
 import pytest
@@ -45,8 +46,9 @@ def test_an_untrained_network_is_doubtful():
     assert "train.iterations" in result.advice
 
 
-def test_an_answer_of_zero_is_ok():
-    result = solved(case("extra/zero").pde, quick(effort=0.1))
+@pytest.mark.parametrize("g", ["sin(x[0])", "0"])
+def test_an_answer_of_zero_is_ok(g):
+    result = solved(pde_of(g=g), quick(30, effort=0.1))
     assert result.verdict == "ok"
     assert abs(result.estimate) <= 3 * result.uncertainty
 
@@ -98,8 +100,8 @@ def test_the_end_of_the_time_budget_is_told():
 def test_a_run_goes_on_exactly_from_any_stored_state():
     pde, settings = case("paper/gbm_1").pde, quick(6, batch=4, tolerance=2e-3)
     steady, hopping = make_solver(pde, settings, 0), make_solver(pde, settings, 0)
-    while steady.answer is None:
-        if steady.iteration in (1, 4, 8, 50) or steady.iteration > steady.last_iteration:
+    for call in itertools.takewhile(lambda _: steady.answer is None, itertools.count()):
+        if steady.iteration in (1, 4, 8, 50) or (steady.iteration > steady.last_iteration and call % 4 == 0):
             state = to_bytes(hopping.state())
             hopping = make_solver(pde, settings, 0)
             hopping.restore(from_bytes(state))

@@ -192,6 +192,9 @@ class Assessment:
             size = units.user_value(node.t, node.jet.value).abs() * units.value_unit(self.t) / units.value_unit(node.t)
             self.size += float((size * node.discount.clamp(max=1) * node.duration).mean() / (1 - self.t))
 
+        if units.are_blank:
+            self.size = max(self.size, self.unit)
+
         # A third each go along an axis, along the diagonal, and along a random direction.
         heading = noise.normal(count, dim)
         heading[::3] *= heading[::3].abs() == heading[::3].abs().amax(1, keepdim=True)
@@ -210,7 +213,7 @@ class Assessment:
         unseen = torch.special.ndtr(-radius) * 2 * len(self.pairs) < 2
         density = 2 * (-radius.square() / 2).exp() / math.sqrt(2 * math.pi)
         surprise = (value - self.pairs[:, 0].mean()).abs().nan_to_num(0.0, 0.0)
-        # One path that a poor control has thrown far off says nothing of u, so a surprise needs its neighbours' support.
+        # One path that a poor control has thrown far off says nothing of u, so a surprise must come three times.
         groups = surprise.tensor_split(max(1, len(surprise) // 16))
         surprise = torch.cat([group.clamp(max=group.topk(3).values[-1]) for group in groups])
         return float((unseen * density * surprise).mean()) * (TAIL_RADII[1] - TAIL_RADII[0])

@@ -92,7 +92,7 @@ class NewtonLearner(Learner):
             "sizes": dataclasses.asdict(self.plan.network),
             "network": dict(self.network.state_dict()),
             "survey": self.survey.state(),
-            "final_steps": self.final_steps,
+            "final_steps": self.assessment.steps if self.assessment else self.final_steps,
             "coverage": list(self.coverage),
             "seed": self.noise.generator.initial_seed() % 2**31,
         }

@@ -29,6 +29,11 @@ class Units:
     def plain(cls, centre: Tensor) -> "Units":
         return cls(centre, torch.zeros_like(centre), torch.ones_like(centre))
 
+    @property
+    def are_blank(self) -> bool:
+        """The pilot paths saw nothing but zero, so u has no size of its own."""
+        return (self.level, self.offset, self.scale) == (0.0, 0.0, 1.0)
+
     def user_point(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.addcmul(self.centre + self.drift * t.double()[:, None], self.spread, x.double())
 
