@@ -44,7 +44,13 @@ def _keeping_freed_memory() -> Iterator[None]:
         libc.mallopt(_MMAP_MAX, 65536)
         libc.mallopt(_MMAP_THRESHOLD, 32 * 2**20)
         libc.mallopt(_TRIM_THRESHOLD, 64 * 2**20)
-        libc.malloc_trim(0)
+        release_free_memory()
+
+
+def release_free_memory() -> None:
+    """Freed memory is kept for reuse, but one run's holes seldom fit the next run's arrays, and would pile up."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def describe_environment(device: str) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from deep2bsde_cli.experiment.files import remove_temporaries, write_failure, wr
 from deep2bsde_cli.experiment.machine import peak_memory
 from deep2bsde_cli.experiment.metrics import HEADER, MetricsWriter, parse_metrics
 from deep2bsde_cli.experiment.plan import Plan
-from deep2bsde_cli.experiment.process import describe_environment
+from deep2bsde_cli.experiment.process import describe_environment, release_free_memory
 from deep2bsde_cli.experiment.progress import Progress
 from deep2bsde_cli.experiment.section import write_section
 from deep2bsde_cli.experiment.tensors import read_state, write_state
@@ -68,6 +68,7 @@ class _Run:
 
     def execute(self) -> Progress:
         remove_temporaries(self.directory)
+        release_free_memory()
         solver = make_solver(self.plan.equation.pde, self.plan.settings, self.number)
         content = self._restore(solver)
         (self.directory / layout.RESULT).unlink(missing_ok=True)  # only a damaged run has one here
@@ -117,6 +118,7 @@ class _Run:
         content = torch.frombuffer(bytearray(metrics.content), dtype=torch.uint8)
         state = {"solver": solver.state(), "metrics": content, "seconds": self.seconds, "notes": self.notes}
         write_state(self.directory / layout.CHECKPOINT, {"format": layout.FORMAT, **state})
+        release_free_memory()
 
     def _restore(self, solver: Solver) -> bytes:
         """Go on from the checkpoint, if there is one. Returns the metrics up to it."""
