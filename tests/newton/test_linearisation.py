@@ -96,6 +96,11 @@ def test_the_units_cover_all_that_a_bounded_control_can_reach():
     assert float(units.spread) > 20
 
 
+def test_a_reaction_that_reads_the_gradient_does_not_inflate_the_units():
+    units = survey(case("open/travelling_wave").pde, Noise(0)).units
+    assert float(units.value_unit(torch.zeros(1))) < 1  # u lies between 0 and 1
+
+
 @pytest.mark.parametrize("path", sorted(CASES.glob("*/*.yaml")), ids=lambda path: path.stem)
 def test_no_case_is_refused_for_its_sign(path):
     check_sign(read_equation(path).pde)

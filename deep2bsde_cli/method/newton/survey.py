@@ -150,7 +150,8 @@ def _pilot_jets(problem: ScaledPde, bounded: bool, noise: Noise) -> list[JetFiel
     # Where the drift is a bounded control, each path holds a random one, to see all that can be reached.
     slopes = noise.normal(MOST_PATHS, problem.pde.dim).double()
     steep, steeper = (linearised(1, size * slopes).drift.abs().max() for size in (1e6, 1e9))
-    if not steeper <= 2 * steep:
+    controlled = not torch.equal(linearised(1, 1e6 * slopes).drift, linearised(1, -1e6 * slopes).drift)
+    if not (controlled and steeper <= 2 * steep):
         slopes = torch.zeros_like(slopes)
     sign = max((1, -1), key=lambda sign: float(finite(linearised(sign, slopes).variance).sum()))
     return [problem.g_jet, roaming(sign, slopes)]
