@@ -4,6 +4,7 @@ import argparse
 import os
 import shlex
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ from deep2bsde_cli.cli.conf import CONF, options
 from deep2bsde_cli.cli.display import say, show_report, show_table
 from deep2bsde_cli.cli.equations import load_python_equation
 from deep2bsde_cli.cli.tuning import complete
+from deep2bsde_cli.config import convert
 from deep2bsde_cli.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,7 +32,8 @@ def run_command(words: list[str]) -> str:
         parser.add_argument("directory", metavar="DIR", type=Path)
         parser.add_argument("--equation", metavar="FILE.py", help=_EQUATION_HELP)
     if name == "resume":
-        parser.add_argument("launcher", nargs="*", default=[], help="for a sweep: hydra/launcher=... and its keys")
+        about = "workers=N for an experiment; hydra/launcher=... and its keys for a sweep"
+        parser.add_argument("overrides", nargs="*", default=[], help=about)
     if name == "predict":
         parser.add_argument("points", metavar="points.csv", type=Path, help="columns x0, x1, ... and optionally t")
     if name == "new":
@@ -50,16 +53,17 @@ def _resume(arguments: argparse.Namespace) -> str:
 
     directory = arguments.directory
     if is_sweep(directory):
-        return resume_sweep(directory, arguments.equation, arguments.launcher)
-    if arguments.launcher:
-        raise InputError(f"{arguments.launcher[0]}: a resumed experiment keeps its settings. Give its directory alone.")
+        return resume_sweep(directory, arguments.equation, arguments.overrides)
+    workers = None
+    for key, _, value in (word.partition("=") for word in arguments.overrides):
+        if key != "workers":
+            raise InputError(f"{key}: a resumed experiment keeps its settings. Only workers can be chosen again.")
+        workers = convert(value, int, key)
 
     from deep2bsde_cli.experiment.runner import resume_experiment
 
-    equation = _python_equation(arguments)
-    return watch(
-        lambda **hooks: resume_experiment(directory, equation=equation, **hooks), directory, arguments.equation
-    )
+    work = partial(resume_experiment, directory, equation=_python_equation(arguments), workers=workers)
+    return watch(work, directory, arguments.equation)
 
 
 def _report(arguments: argparse.Namespace) -> str:

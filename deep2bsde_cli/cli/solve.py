@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -48,7 +49,7 @@ def _run_one(arguments: Arguments) -> str:
     def task(_: DictConfig) -> None:
         say(headline(plan, job["option"]))
         python_file = job["file"] if plan.equation.data is None else None
-        statuses.append(watch(lambda **hooks: run_experiment(plan, absolute, **hooks), absolute, python_file))
+        statuses.append(watch(partial(run_experiment, plan, absolute), absolute, python_file))
 
     run_hydra(task, [*arguments.overrides, f"hydra.run.dir={quote(str(directory))}"])
     return statuses[0]

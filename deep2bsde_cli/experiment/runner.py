@@ -52,11 +52,14 @@ def resume_experiment(
     directory: Path | str,
     *,
     equation: Equation | None = None,
+    workers: int | None = None,
     cores: int | None = None,
     on_progress: Callable[[Progress], None] | None = None,
     should_stop: Callable[[], bool] | None = None,
 ) -> None:
     plan = read_plan(Path(directory)).revive(equation)
+    if workers is not None:
+        plan = replace(plan, settings=replace(plan.settings, workers=workers))
     run_experiment(plan, directory, resume=True, cores=cores, on_progress=on_progress, should_stop=should_stop)
 
 

@@ -91,6 +91,11 @@ def test_a_used_directory_is_left_as_it_is(d2bsde):
     assert {path: path.read_bytes() for path in Path("result").rglob("*") if path.is_file()} == before
 
 
+def test_resume_may_change_workers_and_nothing_else(d2bsde):
+    d2bsde("equation=gbm_1", *QUICK)
+    assert [d2bsde("resume", "result", word).status for word in ("workers=2", "workers=0", "seed=1")] == [0, 2, 2]
+
+
 def test_divergence_exits_1_and_gives_no_estimate(d2bsde):
     outcome = d2bsde("equation=gbm_1", "optimizer=sgd", "optimizer.lr=1e9", *QUICK)
     assert (outcome.status, outcome.summary()["status"], outcome.summary()["estimate"]) == (1, "failed", None)
