@@ -48,7 +48,7 @@ def test_newton_has_one_setting_for_all_equations():
         (1, ("allen_cahn_20", "plain", "sgd", 5000, 1, 0.001, 0.001, None, 0.1)),
         (2, ("bsb", "batchnorm", "adam", 400, 64, 1, 0.25, 1e-8, 1)),
         (3, ("hjb", "batchnorm", "adam", 2000, 64, 0.01, 0.01, 1, 0.1)),
-        (4, ("allen_cahn_50", "batchnorm", "adam", 2000, 64, 0.1, 0.081, 1, 0.1)),
+        (4, ("allen_cahn_50", "batchnorm", "adam", 2000, 64, 0.1, 0.081, 1, 0.01)),
         (5, ("gbm_100", "batchnorm", "adam", 1500, 64, 1, 0.125, 1e-8, 1)),
         (6, ("gbm_1", "batchnorm", "adam", 500, 64, 0.01, 0.01, 1e-8, 1)),
     ],
@@ -133,3 +133,10 @@ def test_overrides_as_people_type_them():
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local", "slurm"])
 def test_launchers_compose(launcher):
     assert "Launcher" in compose([f"hydra/launcher={launcher}"]).hydra.launcher["_target_"]
+
+
+def test_table_4_survives_its_highest_start():
+    made = plan("experiment=table4", "method.y0_range=[1,1]", "bfloat16=false")
+    for run in range(3):
+        solver = make_solver(made.equation.pde, made.settings, run)
+        assert max(solver.advance(0.0).loss for _ in range(6)) < 10
