@@ -20,7 +20,9 @@ from deep2bsde_cli.state import State
 
 POINT_AIM, POINT_EFFORT = 2e-4, 0.15
 POINT_PIECE = 0.3  # smaller pieces of work let an easy point stop sooner
-TWIN_STEPS, TWIN_GROUPS = 16, 8
+TWIN_STEPS, TWIN_GROUPS = 16, 16
+# A trained network beats a noisy correction, so a derivative moves only for an error of this many standard errors.
+CLEAR_ERROR = 3.5
 # Nearer to the horizon than this share of it, a time grid no longer fits in float32.
 LAST_MOMENT = 1e-6
 
@@ -87,6 +89,6 @@ class NewtonModel(Model):
         errors = solution.jet_errors(t, x, covariance, twins, self.plan.steps(TWIN_STEPS), TWIN_GROUPS)
         corrected = []
         for part, samples in zip(jet, map(torch.stack, zip(*errors))):
-            mean, noise = samples.mean(0), samples.var(0) / TWIN_GROUPS
+            mean, noise = samples.mean(0), CLEAR_ERROR**2 * samples.var(0) / TWIN_GROUPS
             corrected.append(part + (mean * (1 - noise / mean.square()).clamp(min=0)).nan_to_num(0.0))
         return Jet(*corrected)
