@@ -16,6 +16,8 @@ EXIT_STATUS = {"finished": 0, "failed": 1, "bad input": 2, "interrupted": 130}
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # On a busy machine, threads that wait for each other make the checks ten times slower. Runs set their own.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace", line_buffering=True)

@@ -71,7 +71,8 @@ def _checked(plan: Plan, directory: Path, resume: bool) -> Plan:
         refuse_used(directory)
     if plan.settings.tensorboard:
         require_tensorboard()
-    return replace(plan, settings=prepare(plan.equation.pde, plan.settings))
+    with tuned_for_training(threads=1):
+        return replace(plan, settings=prepare(plan.equation.pde, plan.settings))
 
 
 def _as_stored(plan: Plan, directory: Path) -> Plan:
