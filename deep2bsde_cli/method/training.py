@@ -99,7 +99,8 @@ class Training(Solver):
             raise self._divergence(row.iteration, f"the loss is {row.loss:.3g} and Y0 is {row.y0:.3g}")
 
     def _divergence(self, iteration: int, symptom: str) -> DivergenceError:
-        remedies = [f"a lower optimizer.lr (it is {self.settings.optimizer.lr:g})", "more discretization.steps"]
+        remedies = [f"a lower optimizer.lr (it is {self.settings.optimizer.lr:g})"] if iteration > 0 else []
+        remedies.append("more discretization.steps")
         remedies.append("method=newton" if self.settings.method.name == "paper" else "dtype=float64")
         return DivergenceError(f"diverged at iteration {iteration}: {symptom}. Try {', or '.join(remedies)}.")
 

@@ -29,8 +29,8 @@ def gamma_products(layer: Layer, features: Tensor, dx: Tensor, dtype: torch.dtyp
             variance = (weight * (covariance @ weight)).sum(1).clamp(min=0)
             weight, scale = weight * (scale * (variance + EPSILON).rsqrt())[:, None], None
     times, diagonal = _Products.apply(features.reshape(steps, batch, -1), weight, scale, dx, dtype)
-    shift = shift.view(-1, dim, dim)
-    return times + dx @ shift.mT, diagonal + shift.diagonal(dim1=1, dim2=2)[:, None]
+    shifts = shift.view(-1, dim, dim)
+    return times + dx @ shifts.mT, diagonal + shifts.diagonal(dim1=1, dim2=2)[:, None]
 
 
 class _Products(torch.autograd.Function):
